@@ -1,0 +1,7 @@
+"""Fit, simulate, check and forecast recursive and Hawkes point processes in JAX."""
+
+from recjax.data.counts import Counts
+from recjax.data.events import Events, Outcome
+from recjax.errors import InputError, RecjaxWarning
+
+__all__ = ["Counts", "Events", "InputError", "Outcome", "RecjaxWarning"]

@@ -1,0 +1,50 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from typing import Any, Self, TypeAlias, dataclass_transform
+
+import jax
+
+# A NumPy array or Python number on the host, a JAX array or tracer once it has passed through JAX.
+Array: TypeAlias = Any
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a hashable field that belongs to the pytree's structure. Changing it compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Pytree:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    JAX rebuilds pytrees around gradients and placeholders, so rebuilding skips `__post_init__` and its checks.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        statics = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in statics]
+
+        def flatten(node: Self) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            return children, tuple(getattr(node, name) for name in statics)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Self:
+            node = object.__new__(cls)
+            node.__dict__.update(zip(statics + leaves, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        node = object.__new__(type(self))
+        node.__dict__.update(self.__dict__, **changes)
+        return node

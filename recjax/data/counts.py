@@ -1,0 +1,116 @@
+"""Numbers of cases in consecutive periods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from recjax._pytree import Array, Pytree, is_traced, static
+from recjax.data import clock
+from recjax.data.checks import as_finite, as_numbers
+from recjax.data.events import Events
+from recjax.errors import InputError
+
+MAX_SPREAD = 50_000_000
+
+
+class Counts(Pytree):
+    """Cases per period, where NaN means unreported. Build one with `Counts.from_bins`.
+
+    Attributes:
+        edges: Shape (periods + 1,). Period i is [edges[i], edges[i + 1]).
+        values: Shape (periods,).
+        time_unit, origin: The unit of the edges, and the ISO date of time zero; either may be None.
+        notes: What `recjax.read` found, one sentence each.
+    """
+
+    edges: Array
+    values: Array
+    time_unit: str | None = static(None)
+    origin: str | None = static(None)
+    notes: tuple[str, ...] = static(())
+
+    @classmethod
+    def from_bins(
+        cls,
+        edges: ArrayLike,
+        values: ArrayLike,
+        *,
+        time_unit: str | None = None,
+        origin: object = None,
+        notes: Sequence[str] = (),
+    ) -> Counts:
+        """Check periods and their counts, on the host.
+
+        >>> Counts.from_bins([0, 7, 14, 21], [3, float("nan"), 5]).total
+        8
+        """
+        bounds, cases = as_finite(edges, "edges", 1), as_numbers(values, "values")
+        if cases.ndim != 1 or not cases.size or bounds.size != cases.size + 1:
+            raise InputError(f"Give one more edge than values; got {bounds.size} edges and {cases.size} values.")
+        falling = np.flatnonzero(np.diff(bounds) <= 0)
+        if falling.size:
+            raise InputError(f"edges must rise, but edges[{falling[0] + 1}] is {bounds[falling[0] + 1]:g}. Sort them.")
+        bad = np.flatnonzero(~np.isnan(cases) & (np.isinf(cases) | (cases < 0) | (cases != np.round(cases))))
+        if bad.size:
+            raise InputError(f"values[{bad[0]}] is {cases[bad[0]]:g}. Give whole numbers from 0, or NaN if unreported.")
+        return cls(bounds, cases, *clock.checked_clock(time_unit, origin), tuple(notes))
+
+    @classmethod
+    def from_events(cls, events: Events, edges: ArrayLike) -> Counts:
+        """Count one series of events in periods that lie inside its window. The last period includes its end."""
+        bounds = as_finite(edges, "edges", 1)
+        empty = cls.from_bins(bounds, np.zeros(max(bounds.size - 1, 0)))
+        if events.truncated:
+            raise InputError("This simulation did not reach its end, so its later counts would be false zeros.")
+        as_stored = bounds.astype(events.times.dtype)
+        if as_stored[0] < events.start or as_stored[-1] > events.end:
+            raise InputError("edges reach outside the events' window, where nothing was observed. Narrow them.")
+        values = np.histogram(events.to_numpy(), bounds)[0].astype(np.float64)
+        return empty._replace(values=values, time_unit=events.time_unit, origin=events.origin)
+
+    @property
+    def start(self) -> Array:
+        """The start of the first period."""
+        return self.edges[..., 0]
+
+    @property
+    def end(self) -> Array:
+        """The end of the last period."""
+        return self.edges[..., -1]
+
+    @property
+    def reported(self) -> Array:
+        """Which periods have a count."""
+        return self.values == self.values
+
+    @property
+    def total(self) -> int:
+        """The number of reported cases."""
+        return int(np.nansum(np.asarray(self.values, np.float64)))
+
+    def spread(self, seed: int = 0) -> Events:
+        """The paper's method: place each case uniformly at random in its period, and read unreported as zero."""
+        if self.total > MAX_SPREAD:
+            raise InputError(f"{self.total:,} cases are too many to spread (limit {MAX_SPREAD:,}). Fit the counts.")
+        edges = np.asarray(self.edges, np.float64)
+        period = np.repeat(np.arange(edges.size - 1), np.nan_to_num(np.asarray(self.values)).astype(np.int64))
+        times = edges[period] + np.random.default_rng(seed).random(period.size) * np.diff(edges)[period]
+        return Events.from_times(
+            times, edges[0], edges[-1], time_unit=self.time_unit, origin=self.origin, notes=self.notes
+        )
+
+    def dates(self, times: ArrayLike | None = None) -> np.ndarray:
+        """The edges, or any other `times`, as `datetime64`. Needs `origin`."""
+        return clock.to_dates(self.edges if times is None else times, self.time_unit, self.origin)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.values, "shape"):
+            return "Counts(traced)"
+        return f"Counts({self.total} in {self.values.size} periods, {int(np.sum(~self.reported))} unreported)"
+
+    def _unlabelled(self) -> Counts:
+        """Without the static labels, which would compile the same code again for each data set."""
+        return self._replace(time_unit=None, origin=None, notes=())

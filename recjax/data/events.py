@@ -1,0 +1,287 @@
+"""Event times in an explicit window."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from recjax._pytree import Array, Pytree, is_traced, static
+from recjax.data import clock
+from recjax.data.checks import as_finite
+from recjax.errors import InputError
+
+
+class Outcome(enum.IntEnum):
+    """How a simulation ended. Observed data are always `COMPLETE`."""
+
+    COMPLETE = 0
+    TRUNCATED = 1
+    EXPLODED = 2
+    BOUND_EXCEEDED = 3
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do."""
+        return (
+            "The simulation reached the end of its window.",
+            "The simulation hit its limit on events before the end of its window. "
+            "Raise the limit, or check that the model is not explosive.",
+            "The simulation exploded: its intensity is no longer finite. Check the parameters.",
+            "The intensity rose above the thinning bound, so the run is invalid. Raise bound, or leave it out.",
+        )[self]
+
+
+class Events(Pytree):
+    """Sorted event times in the closed window [start, end]. Build one with `Events.from_times`.
+
+    Rows past `count` are padding. Leading axes, from `Events.stack` or `jax.vmap`, hold independent series.
+    Differences of times are taken once, in float64, so Unix times stay usable when JAX runs in float32.
+
+    Attributes:
+        times: Shape (rows,). Padding repeats the last time. `to_numpy` leaves it out.
+        count: The number of events in the window.
+        start, end: The window.
+        marks: Shape (rows,), or None.
+        locations: Shape (rows, 1 or 2), or None.
+        history: The events before `start`, which excite but are not scored, or None.
+        outcome: An `Outcome` code.
+        time_unit, origin: The unit of the times, and the ISO date of time zero; either may be None.
+        space_unit: The unit of the locations, or None.
+        notes: What `recjax.read` found, one sentence each.
+    """
+
+    times: Array
+    count: Array
+    start: Array
+    end: Array
+    marks: Array | None
+    locations: Array | None
+    history: Events | None
+    outcome: Array
+    _elapsed: Array  # times - start
+    _gaps: Array  # since the previous row; the first is since `start`
+    _weights: Array  # the size of a group of ties, on its last row; otherwise 0
+    _duration: Array  # end - start
+    _tail: Array  # from the last event to `end`
+    time_unit: str | None = static(None)
+    origin: str | None = static(None)
+    space_unit: str | None = static(None)
+    notes: tuple[str, ...] = static(())
+
+    @classmethod
+    def from_times(
+        cls,
+        times: ArrayLike,
+        start: float = 0.0,
+        end: float | None = None,
+        *,
+        history: ArrayLike | Events | None = None,
+        marks: ArrayLike | None = None,
+        locations: ArrayLike | None = None,
+        time_unit: str | None = None,
+        origin: object = None,
+        space_unit: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> Events:
+        """Check and sort event times, on the host.
+
+        Args:
+            times: Shape (n,), in any order. Ties are kept.
+            start, end: The window in which every event would have been seen. `end` is required.
+            history: Times before `start`; or `Events`, when they carry marks or locations.
+            marks: Shape (n,), such as magnitudes.
+            locations: Shape (n,) on a line or (n, 2) in the plane.
+            time_unit, origin, space_unit, notes: Labels; see the class.
+
+        >>> Events.from_times([2.5, 1.0, 2.0], start=0.0, end=3.0).to_numpy()
+        array([1. , 2. , 2.5])
+        """
+        values = as_finite(times, "times", 1)
+        if end is None:
+            raise InputError("Give end=, the time at which observation stopped: the quiet time before it is data too.")
+        first, last = float(as_finite(start, "start", 0)), float(as_finite(end, "end", 0))
+        if last <= first:
+            raise InputError(f"The window is empty: end ({last:g}) must be after start ({first:g}).")
+        if values.size and values.min() < first:
+            raise InputError(f"An event at {values.min():g} is before start={first:g}. Move start or use history=.")
+        if values.size and values.max() > last:
+            raise InputError(f"An event at {values.max():g} is after end={last:g}. Move end or drop the event.")
+        order = np.argsort(values, kind="stable")
+        values = values[order]
+        if marks is not None:
+            marks = _one_per_event(as_finite(marks, "marks", 1), "marks", order)
+        if locations is not None:
+            columns = np.reshape(locations, (-1, 1)) if np.ndim(locations) == 1 else locations
+            locations = _one_per_event(as_finite(columns, "locations", 2), "locations", order)
+            if locations.shape[1] not in (1, 2):
+                raise InputError(f"locations must have one or two columns; got {locations.shape[1]}.")
+        gaps = np.diff(values, prepend=first)
+        closing = np.flatnonzero(np.diff(values, append=np.inf) > 0)
+        weights = np.zeros(values.size, np.int32)
+        weights[closing] = np.diff(closing, prepend=-1)
+        time_unit, origin = clock.checked_clock(time_unit, origin)
+        return cls(
+            times=values,
+            count=np.int32(values.size),
+            start=np.float64(first),
+            end=np.float64(last),
+            marks=marks,
+            locations=locations,
+            history=_checked_history(history, first, marks, locations),
+            outcome=np.int32(Outcome.COMPLETE),
+            _elapsed=values - first,
+            _gaps=gaps,
+            _weights=weights,
+            _duration=np.float64(last - first),
+            _tail=np.float64(last - (values[-1] if values.size else first)),
+            time_unit=time_unit,
+            origin=origin,
+            space_unit=space_unit,
+            notes=tuple(notes),
+        )
+
+    @classmethod
+    def stack(cls, series: Sequence[Events]) -> Events:
+        """Independent series of any lengths, padded and stacked on a leading axis.
+
+        Their log-likelihoods add up; `jax.vmap` gives one for each.
+        """
+        if not series or not all(isinstance(one, Events) and np.ndim(one.count) == 0 for one in series):
+            raise InputError("Events.stack needs a list of one or more single series of Events.")
+        kinds = {(one.time_unit, one.origin, one.marks is None, np.shape(one.locations)[1:]) for one in series}
+        if len(kinds) > 1:
+            raise InputError("The series differ in time unit, origin, marks or locations. Make them alike first.")
+        rows = max(one.times.shape[-1] for one in series)
+        padded = [one.pad(rows)._unlabelled()._replace(history=None) for one in series]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        if any(one.history is not None for one in series):
+            pasts = [one._no_history() if one.history is None else one.history for one in series]
+            stacked = stacked._replace(history=cls.stack(pasts))
+        return stacked._replace(time_unit=series[0].time_unit, origin=series[0].origin, space_unit=series[0].space_unit)
+
+    @property
+    def total(self) -> Array:
+        """The number of events, over all series and without history."""
+        return self.count.sum() if is_traced(self.count) else int(np.sum(self.count))
+
+    @property
+    def truncated(self) -> Array:
+        """Whether a simulation stopped early or is invalid; `outcome` says why."""
+        return self.outcome != Outcome.COMPLETE
+
+    def to_numpy(self) -> np.ndarray:
+        """The times of one series in float64, without padding or history."""
+        if np.ndim(self.count):
+            raise InputError("These Events hold several series. Take one at a time from events.unstack().")
+        count = int(self.count)
+        if self.times.dtype == np.float64:
+            return np.array(np.asarray(self.times)[:count])
+        # In float32 the gaps are far more precise than the times.
+        elapsed = np.cumsum(np.asarray(self._gaps, np.float64)[:count])
+        return np.minimum(float(self.start) + elapsed, float(self.start) + float(self._duration))
+
+    def unstack(self) -> list[Events]:
+        """The separate series, on the host. A single series gives a list of one."""
+        host = jax.device_get(self)
+        return [jax.tree.map(lambda leaf, at=index: np.asarray(leaf)[at], host) for index in np.ndindex(host.count.shape)]
+
+    def pad(self, rows: int) -> Events:
+        """The same events in arrays of `rows` rows, on the host. Series of one shape share compiled code."""
+        if rows < np.max(self.count):
+            raise InputError(f"Cannot hold {np.max(self.count)} events in {rows} rows. Ask for more rows.")
+        axis = np.ndim(self.count)
+
+        def resize(leaf: Array | None, repeat: bool) -> np.ndarray | None:
+            if leaf is None:
+                return None
+            kept = np.asarray(leaf)[(slice(None),) * axis + (slice(rows),)]
+            widths = [(0, rows - size if index == axis else 0) for index, size in enumerate(kept.shape)]
+            return np.pad(kept, widths, mode="edge") if repeat and kept.size else np.pad(kept, widths)
+
+        repeated = {name: resize(getattr(self, name), True) for name in ("times", "_elapsed", "marks", "locations")}
+        if not self.times.shape[-1]:
+            repeated["times"] = repeated["times"] + np.asarray(self.start)[..., None]
+        return self._replace(**repeated, _gaps=resize(self._gaps, False), _weights=resize(self._weights, False))
+
+    def window(self, start: float | None = None, end: float | None = None) -> Events:
+        """One series in a narrower window, in float64 on the host. Earlier events become history."""
+        own_start = float(self.start)
+        own_end = float(self.end) if self.times.dtype == np.float64 else own_start + float(self._duration)
+        first, last = own_start if start is None else start, own_end if end is None else end
+        if first < own_start or last > own_end:
+            raise InputError(f"[{first:g}, {last:g}] reaches outside the observed [{own_start:g}, {own_end:g}].")
+        columns = self._columns()
+        if self.history is not None:
+            past = self.history._columns()
+            past["times"] = np.minimum(past["times"], np.nextafter(own_start, -np.inf))
+            columns = {name: np.concatenate([past[name], column]) for name, column in columns.items()}
+
+        def between(keep: np.ndarray, low: float, high: float, history: Events | None = None) -> Events:
+            kept: dict[str, Array] = {name: column[keep] for name, column in columns.items()}
+            return Events.from_times(start=low, end=high, history=history, **kept)
+
+        times = columns["times"]
+        history = between(times < first, times[0], first) if (times < first).any() else None
+        return between((times >= first) & (times <= last), first, last, history)._replace(
+            outcome=np.int32(self.outcome),
+            time_unit=self.time_unit,
+            origin=self.origin,
+            space_unit=self.space_unit,
+            notes=self.notes,
+        )
+
+    def dates(self, times: ArrayLike | None = None) -> np.ndarray:
+        """The events, or any other `times`, as `datetime64`. Needs `origin`."""
+        return clock.to_dates(self.to_numpy() if times is None else times, self.time_unit, self.origin)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.count, "shape"):
+            return "Events(traced)"
+        if self.count.shape:
+            return f"Events({self.total} in series of shape {self.count.shape})"
+        unit = f" {self.time_unit}s" if self.time_unit else ""
+        return f"Events({self.total} in [{float(self.start):g}, {float(self.end):g}]{unit})"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        extras = {name: getattr(self, name) for name in ("marks", "locations") if getattr(self, name) is not None}
+        return {"times": self.to_numpy()} | {name: np.asarray(leaf)[: int(self.count)] for name, leaf in extras.items()}
+
+    def _unlabelled(self) -> Events:
+        """Without the static labels, which would compile the same code again for each data set."""
+        return self._replace(time_unit=None, origin=None, space_unit=None, notes=())
+
+    def _no_history(self) -> Events:
+        empty: dict[str, Array] = {name: column[:0] for name, column in self._columns().items()}
+        return Events.from_times(start=np.nextafter(float(self.start), -np.inf), end=float(self.start), **empty)
+
+
+def _one_per_event(values: np.ndarray, name: str, order: np.ndarray) -> np.ndarray:
+    if len(values) != len(order):
+        raise InputError(f"There are {len(order)} times but {len(values)} {name}. Give one for each event.")
+    return values[order]
+
+
+def _checked_history(history: ArrayLike | Events | None, start: float, marks: Array, locations: Array) -> Events | None:
+    """The history as a series of its own, whose window ends where the scored one starts."""
+    if history is None:
+        return None
+    columns: dict[str, Array]
+    if isinstance(history, Events):
+        columns = history._columns()
+        if history.history is not None:
+            older = history.history._columns()
+            columns = {name: np.concatenate([older[name], column]) for name, column in columns.items()}
+    else:
+        columns = {"times": as_finite(history, "history", 1)}
+    times = columns["times"]
+    if not times.size:
+        return None
+    if times.max() >= start:
+        raise InputError(f"history has an event at {times.max():g}, not before start={start:g}. Put it in times.")
+    if ("marks" in columns) != (marks is not None) or np.shape(columns.get("locations"))[1:] != np.shape(locations)[1:]:
+        raise InputError("history must have marks and locations just as the events do. Give it as Events.")
+    return Events.from_times(start=times.min(), end=start, **columns)

@@ -1,0 +1,1 @@
+"""Fitting, uncertainty, residuals, declustering and forecasts."""

@@ -1,0 +1,1 @@
+"""Models and their parts, each a small pytree."""

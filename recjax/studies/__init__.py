@@ -1,0 +1,1 @@
+"""Replicated simulation studies: batching, devices and resuming."""
