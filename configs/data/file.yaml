@@ -1,0 +1,34 @@
+# A table on disk. Every key but `path` is a keyword of recjax.read; null leaves the choice to it.
+path: null  # CSV, TSV, Excel (.xlsx) or Parquet
+
+# Columns and rows
+time: null  # column of times or dates; or by role: {start:A,end:B}, {end:B}, {year:A,week:B}
+count: null  # column of counts; false if each row is one case
+where: null  # rows to keep: {District:Kailahun} or {state:[CA,NV]}
+kind: null  # events or counts
+
+# Window and periods
+start: null  # a date, or a number for numeric times; earlier events become history
+end: null  # a date includes that whole day
+time_unit: null  # second, minute, hour, day, week, month or year; dates default to day
+period: null  # hour, day, week, month, quarter, year, a number of time units, or irregular
+
+# Counts
+absent: null  # a period without a row: unreported (default for counts) or zero (default for line lists)
+blank: unreported  # an empty count: unreported or zero
+repeated: null  # rows of one period: sum, max, min, first or last; first or last also drops tied events
+cumulative: null  # true for running totals; revised if they may fall
+
+# Marks and locations
+marks: null  # column of marks, such as magnitudes
+x: null  # column of the first planar coordinate
+y: null  # column of the second
+longitude: null  # column of degrees east, projected to km
+latitude: null  # column of degrees north
+
+# Spelling
+date_format: null  # dmy, mdy, ymd, unix, unix_ms, excel, number or a strptime pattern
+weeks: null  # mmwr (from Sunday) or iso (from Monday)
+decimal: null  # "." or ","
+encoding: null  # such as cp1250; Unicode and Windows-1252 need none
+sheet: null  # Excel sheet, where several hold data

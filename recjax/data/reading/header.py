@@ -1,0 +1,115 @@
+"""Finding the header among titles, and the data among comments and totals."""
+
+import dataclasses
+
+import numpy as np
+
+from recjax.data.reading import limits, names, spellings
+from recjax.data.reading.notes import Notes, counted, quoted
+from recjax.data.reading.table import Column, Table, is_empty, is_value
+from recjax.errors import InputError
+
+TOTAL = r"(grand |sub)?(totals?|sum|summe|gesamt|insgesamt|all|overall)\b.{0,20}"
+_HEAD_ROWS = 200
+
+
+def with_header(table: Table, notes: Notes) -> Table:
+    """The rows of data, under their names. Dates that run across the header are turned into rows."""
+    filled = np.any([(column.texts != "")[column.codes] for column in table.columns], axis=0)
+    table = table.take(filled)
+    if not table.named:
+        table = _named(table, notes)
+    columns = [column for column in table.columns if column.name or not column.empty.all()]
+    columns = [dataclasses.replace(column, name=column.name or str(place)) for place, column in enumerate(columns, 1)]
+    return _dates_down(Table.of(columns, table.named, table.usual_decimal), notes)
+
+
+def _named(table: Table, notes: Notes) -> Table:
+    head = [[column.cell(index) for column in table.columns] for index in range(min(len(table.rows), _HEAD_ROWS))]
+    header, first = _locate(head)
+    above = first if header is None else header
+    if above:
+        notes.append(f"Skipped {counted(above, 'title row')} above the table.")
+    if header is not None and first > header + 1:
+        shown = next(cell for cell in head[header + 1] if cell)
+        notes.warn(f"Skipped {counted(first - header - 1, 'row')} of text under the header, such as {quoted(shown)}.")
+    titles = [""] * len(table.columns) if header is None else [cell.lstrip("# ") for cell in head[header]]
+    body = [dataclasses.replace(c.take(slice(first, None)), name=t) for c, t in zip(table.columns, titles, strict=True)]
+    table = Table.of(body, header is not None, table.usual_decimal)
+    comments = body[0].matches(r"(#(?!n/a|\w+[!?]|\d|#)|```).*")
+    if header is not None:
+        comments |= np.all([(column.texts == column.name)[column.codes] for column in body], axis=0)
+    if comments.any():
+        notes.append(f"Skipped {counted(comments.sum(), 'row')} of comments or repeated headers.")
+        table = table.take(~comments)
+    if header is not None:
+        _check_overflow(table.columns[max(index for index, title in enumerate(titles) if title) + 1 :])
+    return table
+
+
+def _check_overflow(beyond: list[Column]) -> None:
+    """A number past the last name usually means that an unquoted comma has split a cell."""
+    for column in beyond:
+        spilled = column.matches(r"[\d.]+")
+        if spilled.any():
+            raise InputError(
+                f"Row {column.rows[np.argmax(spilled)]} has more cells than the header. "
+                "Name every column, and quote numbers that contain the separator."
+            )
+
+
+def _locate(head: list[list[str]]) -> tuple[int | None, int]:
+    """The indices of the header, if there is one, and of the first row of data."""
+    values = np.array([[is_value(cell) for cell in row] for row in head])
+    texts = np.array([[not is_empty(cell) for cell in row] for row in head]) & ~values
+    for index, row in enumerate(head[: min(30, len(head) - 1)]):
+        if len(_dated(row)) >= 3 and len(_dated(head[index + 1])) == 0:
+            return index, index + 1
+    # The columns that hold numbers or dates tell data from text.
+    later = slice(len(head) // 3, None)
+    telling = values[later].any(axis=0) & (2 * values[later].sum(axis=0) >= texts[later].sum(axis=0))
+    if not telling.any():
+        return 0, 1
+    n_values, n_texts = values[:, telling].sum(axis=1), texts[:, telling].sum(axis=1)
+    is_data = (n_values > 0) & (n_texts == 0)
+    settled = next((index for index in range(len(head)) if is_data[index : index + 4].all()), len(head))
+    wordy = (n_texts > 0) & ((n_values == 0) | (n_texts > n_values))
+    candidates = [index for index in range(settled) if wordy[index] and is_data[index:].any()]
+    if not candidates:
+        return None, 0
+
+    def merit(index: int) -> tuple[int, bool, int]:
+        return int(n_texts[index]), any(map(names.is_familiar, head[index])), index
+
+    # Text that follows the first data is a bad cell, unless it reads like a header.
+    opening = [index for index in candidates if not is_data[:index].any() or merit(index)[1]]
+    if not opening:
+        return None, 0
+    header = max(opening, key=merit)
+    first = header + 1
+    while first < len(head) and not values[first].any() and not any(char.isdigit() for char in "".join(head[first])):
+        first += 1
+    return header, first
+
+
+def _dated(cells: list[str]) -> list[int]:
+    return [index for index, cell in enumerate(cells) if not spellings.is_number(cell) and spellings.split_date(cell)]
+
+
+def _dates_down(table: Table, notes: Notes) -> Table:
+    across = _dated(table.names)
+    if len(across) < 3:
+        return table
+    others = [column for index, column in enumerate(table.columns) if index not in across]
+    limits.check_shape(len(table.rows) * len(across), len(others) + 2)
+    again = np.tile(np.arange(len(table.rows)), len(across))
+    rows = table.rows[again]
+    dates = np.array([table.names[index] for index in across], object)
+    cells = np.concatenate([table.columns[index].texts[table.columns[index].codes] for index in across])
+    texts, codes = np.unique(cells, return_inverse=True)
+    notes.append(f"The header holds {len(across):,} dates, which were read as the columns 'date' and 'count'.")
+    long = [
+        Column("date", dates, np.repeat(np.arange(len(across)), len(table.rows)), rows),
+        Column("count", texts, codes, rows),
+    ]
+    return Table.of([column.take(again) for column in others] + long, True, table.usual_decimal)

@@ -1,0 +1,79 @@
+"""What column names usually mean."""
+
+import re
+import unicodedata
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+COUNT = _set(
+    "cases count counts countvalue incidence confirmed infections events notifications admissions deaths "
+    "frequency freq falle fallzahl anzahl casos cas casi"
+)
+COUNT_ALONE = _set("n number num total value case new cumulative cum")
+NOT_COUNT = _set("id rate per percent pct proportion ratio mean average avg definition status type")
+CUMULATIVE = _set("cumulative cum cumul cumsum running accumulated acumulados kumuliert")
+TIME = _set("t time times date dates day days datetime timestamp onset week weeks period datum fecha zeit")
+DATE = _set("date dates onset datum fecha")
+START = _set("start starting begin beginning from commencing")
+END = _set("end ending ended to until stop")
+PLACE = _set(
+    "state country county city district region province place location loc area jurisdiction admin "
+    "municipality town disease condition pathogen"
+)
+PER_CASE = _set("caseid casenumber caseno patient patientid personid subjectid")
+ATTRIBUTE = _set("id index age sex gender x y lon lat longitude latitude magnitude mag depth zip postcode code")
+PARTS = {
+    "year": _set("year yr jahr ano annee"),
+    "week": _set("week wk woche kw semana semaine"),
+    "month": _set("month monat mes mois"),
+    "day": _set("day tag dia jour"),
+    "hour": _set("hour hr"),
+    "minute": _set("minute min"),
+    "second": _set("second sec"),
+}
+_QUALIFIERS = re.compile(r"^(current|report|reporting)?(mmwr|iso|epi|epidemiological|cdc|calendar)?|(number|num|no)$")
+
+
+def _plain(name: str) -> str:
+    return "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
+
+
+def key(name: str) -> str:
+    """A name without case, accents, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", _plain(name).casefold()) or name
+
+
+def words(name: str) -> set[str]:
+    """The words of a name, however they are joined."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _plain(name)).casefold()))
+
+
+def part(name: str) -> str | None:
+    """The part of a date that a name such as "MMWR week" stands for."""
+    bare = _QUALIFIERS.sub("", key(name))
+    return next((role for role, spellings in PARTS.items() if bare in spellings), None)
+
+
+def side(name: str) -> str | None:
+    """Whether a name such as "week_ending" is that of a period's "start" or "end"."""
+    joined = re.fullmatch(r"(?:week|period)?(start|end)(?:ing)?(?:date)?", key(name))
+    return "start" if words(name) & START else "end" if words(name) & END else joined[1] if joined else None
+
+
+def is_count(name: str) -> bool:
+    """Whether a name says that its column counts cases."""
+    found = words(name)
+    return not found & NOT_COUNT and bool(found & COUNT or key(name) in COUNT_ALONE | COUNT)
+
+
+def is_place(name: str) -> bool:
+    """Whether a name says that its column tells series apart, by place or by disease."""
+    return bool(words(name) & PLACE) or re.sub(r"\d?name$", "", key(name)) in PLACE
+
+
+def is_familiar(name: str) -> bool:
+    """Whether a cell reads like a column's name, more than like a title."""
+    return len(words(name)) <= 4 and (bool(words(name) & TIME) or is_count(name) or part(name) is not None)

@@ -1,0 +1,31 @@
+"""The account of what was read, and the phrases that it shares with error messages."""
+
+from collections.abc import Iterable
+
+WARNING = "Warning: "
+
+
+class Notes(list[str]):
+    """Sentences about a table, in the order in which they were found."""
+
+    def warn(self, sentence: str) -> None:
+        """Add a sentence that a report must show among its warnings."""
+        self.append(WARNING + sentence)
+
+
+def counted(number: float, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def quoted(text: object) -> str:
+    """A cell or a name, short enough for a one-line message."""
+    shown = str(text)
+    return repr(shown if len(shown) <= 40 else shown[:37] + "...")
+
+
+def listed(items: Iterable[object], limit: int = 8) -> str:
+    """The first few items, quoted."""
+    found = list(items)
+    rest = f" and {len(found) - limit:,} more" if len(found) > limit else ""
+    return ", ".join(map(quoted, found[:limit])) + rest

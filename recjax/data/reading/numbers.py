@@ -1,0 +1,44 @@
+"""Columns of numbers, with either decimal mark."""
+
+import re
+
+import numpy as np
+
+from recjax.data.reading.spellings import number_pattern
+from recjax.data.reading.table import Column, Table, is_empty
+
+
+def to_numbers(column: Column, table: Table, decimal: str | None, whole: bool = False) -> np.ndarray:
+    """The cells as float64, with NaN for empty ones. `whole` says that fractions are not expected."""
+    texts = ["" if is_empty(text) else text for text in column.texts]
+    mark = decimal or _decimal_mark(texts, column, table.usual_decimal, whole)
+    bad = _misfits(texts, mark)
+    if not bad.any():
+        plain = str.maketrans(dict.fromkeys(" ',.") | {mark: "."})
+        values = np.array([float(text.translate(plain) or "nan") for text in texts])
+        bad = np.isinf(values)
+    if bad.any():
+        raise column.fault(
+            bad[column.codes], f"which is not a number with decimal={mark!r}. Correct or empty the cell."
+        )
+    return values[column.codes]
+
+
+def _misfits(texts: list[str], mark: str) -> np.ndarray:
+    match = re.compile(number_pattern(mark), re.ASCII).fullmatch
+    return np.array([bool(text) and match(text) is None for text in texts], bool)
+
+
+def _decimal_mark(texts: list[str], column: Column, usual: str, whole: bool) -> str:
+    marked = [text for text in texts if "." in text or "," in text]
+    if not marked or (usual == "." and not any("," in text for text in marked)):
+        return usual
+    as_point, as_comma = _misfits(marked, ".").sum(), _misfits(marked, ",").sum()
+    if as_point or as_comma:
+        return "." if as_point <= as_comma else ","
+    # Every mark has three digits after it, so it may set thousands apart.
+    if whole != (usual in marked[0]):
+        return usual
+    raise column.fault(
+        column.matches(".*[.,].*"), "where the mark may be decimal or set thousands apart. Set decimal='.' or ','."
+    )

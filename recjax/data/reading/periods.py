@@ -1,0 +1,195 @@
+"""The period that each row covers."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from recjax.data import clock
+from recjax.data.reading import dates, limits
+from recjax.data.reading.dates import DAY, SECOND
+from recjax.data.reading.notes import Notes, counted
+from recjax.data.reading.options import Options
+from recjax.data.reading.timeline import Timeline
+from recjax.errors import InputError
+
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_SLACK = 1e-6  # of a period, for numeric times that were rounded
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A length of time, in the timeline's own measure or in calendar months."""
+
+    size: float
+    monthly: bool = False
+
+    def after(self, times: np.ndarray | float, steps: np.ndarray | float = 1) -> np.ndarray:
+        """The times some steps later."""
+        if not self.monthly:
+            return np.asarray(times + steps * self.size)
+        months = dates.to_months(times)
+        return dates.from_months(months + steps * self.size) + (times - dates.from_months(months))
+
+    def between(self, first: np.ndarray | float, times: np.ndarray | float) -> np.ndarray:
+        """How many steps lead from `first` to `times`; whole where they fit."""
+        if not self.monthly:
+            steps = np.asarray((times - first) / self.size)
+            return np.where(np.abs(steps - np.round(steps)) < _SLACK, np.round(steps), steps)
+        start, stop = dates.to_months(first), dates.to_months(times)
+        days = (times - dates.from_months(stop)) - (first - dates.from_months(start))
+        return (stop - start + days / (31 * DAY)) / self.size
+
+    def grid(self, anchor: float, low: float, high: float, timeline: Timeline) -> np.ndarray:
+        """The edges in step with `anchor` that just cover [low, high]."""
+        first, last = np.floor(self.between(anchor, low)), np.ceil(self.between(anchor, high))
+        check_periods(last - first, low, high, timeline)
+        return self.after(anchor, np.arange(first, last + 1))
+
+    def describe(self, timeline: Timeline) -> str:
+        """Such as "7 days"."""
+        if self.monthly:
+            return counted(self.size, "month")
+        if not timeline.dated:
+            return f"{self.size:g} {timeline.unit or 'time unit'}{'s' * (self.size != 1)}"
+        whole = [unit for unit in ("day", "hour", "minute") if self.size % (clock.SECONDS[unit] * SECOND) == 0]
+        if not whole:
+            return f"{self.size / SECOND:g} seconds"
+        return counted(self.size / clock.SECONDS[whole[0]] / SECOND, whole[0])
+
+
+class Spans(NamedTuple):
+    """The start and stop of each row's period, and the step that fills the gaps between them, if any does."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+    step: Step | None
+
+
+def check_periods(number: float, low: float, high: float, timeline: Timeline) -> None:
+    """Refuse more periods than the limit, before any is made."""
+    if not number <= limits.MAX_PERIODS:
+        raise InputError(
+            f"From {timeline.show(low)} to {timeline.show(high)} there are {number:,.0f} periods; the limit is "
+            f"{limits.MAX_PERIODS:,}. Correct a mistyped time, or set start=, end= or a longer period=."
+        )
+
+
+def named_step(period: str | float, timeline: Timeline) -> Step:
+    """The step that the option `period` stands for."""
+    if not isinstance(period, str):
+        if timeline.dated and timeline.unit in _MONTHS and period * _MONTHS[timeline.unit] % 1 == 0:
+            return Step(period * _MONTHS[timeline.unit], monthly=True)
+        return Step(max(round(period * timeline.scale), 1) if timeline.dated else period)
+    if period == "irregular":
+        raise InputError("period=irregular needs a column of counts. Set count=, or give period= a length.")
+    if timeline.dated:
+        return Step(_MONTHS[period], monthly=True) if period in _MONTHS else Step(clock.SECONDS[period] * SECOND)
+    if timeline.unit not in clock.SECONDS:
+        raise InputError(f"period={period} needs the unit of the times. Set time_unit=, or give period= as a number.")
+    seconds = 3 * clock.SECONDS["month"] if period == "quarter" else clock.SECONDS[period]
+    return Step(seconds / clock.SECONDS[timeline.unit])
+
+
+def calendar_anchor(step: Step, first: float, timeline: Timeline, options: Options) -> float:
+    """Where periods that gather cases begin: at `start`, or else in step with the calendar."""
+    if timeline.start is not None:
+        if step.monthly and timeline.start - dates.from_months(dates.to_months(timeline.start)) >= 28 * DAY:
+            raise InputError("Not every month has the day on which start falls. Set start= to the 28th or earlier.")
+        return timeline.start
+    if not timeline.dated or step.monthly:
+        return 0.0
+    if step.size % (7 * DAY) == 0:
+        week_start = (4 if options.weeks == "iso" else 3) * DAY  # 1970 began on a Thursday
+        return first - (first - week_start) % (7 * DAY)
+    return first - first % DAY
+
+
+def row_spans(timeline: Timeline, options: Options, running: bool, notes: Notes) -> Spans:
+    """The periods of a table of counts. `running` says that the counts are cumulative."""
+    if timeline.ends is not None:
+        return _from_both_ends(timeline, timeline.ends, notes)
+    times = timeline.values
+    if options.period == "irregular":
+        return _irregular(timeline, timeline.closing or running, notes)
+    if timeline.grain in ("week", "month", "year"):
+        step = named_step(timeline.grain, timeline)
+        return Spans(times, step.after(times), step)
+    marks = times + DAY if timeline.closing and timeline.grain else times
+    distinct = np.unique(times)
+    given = None if options.period is None else named_step(options.period, timeline)
+    if timeline.grain and (given.monthly if given else len(distinct) > 1):
+        months = dates.to_months(distinct)
+        last_days = (dates.to_months(distinct + DAY) > months).all()
+        if last_days or (np.ptp(distinct - dates.from_months(months)) == 0 and not timeline.closing):
+            gap = float(np.gcd.reduce(np.diff(months))) if len(distinct) > 1 else np.inf
+            step = Step(min(given.size, gap) if given else gap if gap in (3, 6, 12) else 1, monthly=True)
+            notes.append(f"Each date was read as the {'last' if last_days else 'first'} day of its period.")
+            if last_days:
+                return Spans(step.after(times + DAY, -1), times + DAY, step)
+            return Spans(times, step.after(times), step)
+    fits = given is not None and not given.monthly and not (given.between(distinct[0], distinct) % 1).any()
+    step = given if given is not None and fits else _usual_step(timeline)
+    if timeline.grain and step.size % DAY:
+        raise InputError("The table has dates without times, so period= must be whole days.")
+    if not timeline.grain or step.size > DAY:
+        other = f"time={{{'start' if timeline.closing else 'end'}: {timeline.columns[0]}}}"
+        notes.append(
+            f"Each time marks the {'end' if timeline.closing else 'start'} of its period; if not, set {other}."
+        )
+    index = step.between(marks.min(), marks) - timeline.closing
+    return Spans(step.after(marks.min(), index), step.after(marks.min(), index + 1), step)
+
+
+def _usual_step(timeline: Timeline) -> Step:
+    """The commonest gap between rows, or a common shorter one, of which all gaps are multiples."""
+    distinct = np.unique(timeline.values)
+    if len(distinct) < 2:
+        raise InputError("The table has a single period, whose length is unknown. Give it with period=.")
+    gaps = np.diff(distinct)
+    sizes, frequency = np.unique(gaps, return_counts=True)
+    if not timeline.dated:
+        sizes, frequency = np.unique([float(f"{gap:.9g}") for gap in gaps], return_counts=True)
+    usual = Step(float(sizes[np.argmax(frequency >= frequency.max() / 2)]))
+    odd = usual.between(0.0, gaps) % 1 != 0
+    if odd.any():
+        time = distinct[np.argmax(odd) + 1]
+        raise InputError(
+            f"Row {timeline.rows[timeline.values == time][0]} ({timeline.show(time)}) is out of step with periods of "
+            f"{usual.describe(timeline)}. Correct it, give each row's length with period=, or set period=irregular."
+        )
+    return usual
+
+
+def _irregular(timeline: Timeline, closing: bool, notes: Notes) -> Spans:
+    """Each period reaches to the neighbouring row. The outermost has NaN unless the window bounds it."""
+    marks = timeline.values
+    if closing and timeline.grain:
+        marks = named_step(timeline.grain, timeline).after(marks)
+    distinct, index = np.unique(marks, return_inverse=True)
+    notes.append(f"Each period runs {'from the row before' if closing else 'to the next row'}.")
+    if closing:
+        first = timeline.start if timeline.start is not None and timeline.start < distinct[0] else np.nan
+        return Spans(np.append(first, distinct)[index], marks, None)
+    last = timeline.end if timeline.end is not None and timeline.end > distinct[-1] else np.nan
+    return Spans(marks, np.append(distinct, last)[index + 1], None)
+
+
+def _from_both_ends(timeline: Timeline, ends: np.ndarray, notes: Notes) -> Spans:
+    starts = timeline.values
+    whole = not (starts % 1).any() and not (ends % 1).any()
+    if timeline.grain:
+        beyond = named_step(timeline.grain, timeline).after(ends)
+    else:  # such as 23:59:59, or days 1 to 7 and then 8 to 14
+        beyond = ends + (SECOND if timeline.dated else 1.0 if whole else 0.0)
+    touching, adjoining = np.isin(ends[ends > starts], starts).sum(), np.isin(beyond, starts).sum()
+    inclusive = adjoining > touching or (timeline.grain is not None and adjoining == touching)
+    stops = beyond if inclusive else ends
+    notes.append(f"Each period {'includes' if inclusive else 'stops just before'} its stated end.")
+    if (stops <= starts).any():
+        raise InputError(f"The period in row {timeline.rows[stops <= starts][0]} ends before it starts. Correct it.")
+    if timeline.dated and all((dates.from_months(dates.to_months(side)) == side).all() for side in (starts, stops)):
+        months = dates.to_months(stops) - dates.to_months(starts)
+        return Spans(starts, stops, Step(float(months.min()), monthly=True))
+    lengths, frequency = np.unique(stops - starts, return_counts=True)
+    return Spans(starts, stops, Step(float(lengths[np.argmax(frequency)])))

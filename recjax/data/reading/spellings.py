@@ -1,0 +1,127 @@
+"""How one number or one date may be written. What needs the whole column is left to `numbers` and `dates`."""
+
+import re
+from typing import NamedTuple
+
+_MONTH_NAMES = (
+    "january januar janvier enero janeiro gennaio januari jänner",
+    "february februar février febrero fevereiro febbraio februari",
+    "march märz mrz mars marzo março maart",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august août agosto augustus",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dezembro dicembre",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, len(name))
+    if name[:length] != "jui"
+}
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"
+_CLOCK_AT_END = re.compile(rf"(?:,? at |,? |(?<=\d)t){_CLOCK}$")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_COMPACT = re.compile(r"(\d{4})年?(\d\d?(?=月)|\d\d)月?(\d\d?(?=日)|\d\d)日?")
+_WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|ew|kw|week) ?(\d\d?)")
+_MONTH = re.compile(r"(\d{4})[-/m](\d\d?)|(\d\d?)[-/](\d{4})")
+
+
+def number_pattern(decimal: str) -> str:
+    """Numbers with this decimal mark, and perhaps with their thousands set apart."""
+    mark, other = re.escape(decimal), "," if decimal == "." else r"\."
+    return rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '{other}]\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+
+
+_NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}", re.ASCII)
+
+
+class Written(NamedTuple):
+    """A date as it was written.
+
+    Attributes:
+        order: "ymd"; "open" or "dashed" if the order of the fields is not known; "month"; or "week".
+        fields: Three numbers. A year below 100 had two digits.
+        clock: Seconds since midnight, or None.
+        offset: Seconds ahead of UTC, or None.
+    """
+
+    order: str
+    fields: tuple[int, int, int]
+    clock: float | None = None
+    offset: float | None = None
+
+
+def is_number(text: str) -> bool:
+    """Whether this is a number under either decimal mark."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def is_clock(text: str) -> bool:
+    """Whether this is a time of day alone."""
+    return re.fullmatch(_CLOCK, text.lower()) is not None
+
+
+def split_date(text: str) -> Written | None:
+    """The fields of a date, or None if this is not one."""
+    if len(text) > 60:
+        return None
+    text = _WEEKDAY.sub("", text.lower())
+    found = _CLOCK_AT_END.search(text)
+    if found is None:
+        return _split_day(text)
+    day = _split_day(text[: found.start()])
+    hour, minute, second, half, utc, sign, zone_hours, zone_minutes = found.groups()
+    hours, seconds = int(hour), float((second or "0").replace(",", "."))
+    if day is None or hours > (12 if half else 24) or int(minute) > 59 or seconds >= 61:
+        return None
+    if half:
+        hours = hours % 12 + 12 * (half == "p")
+    offset = 0 if utc else None
+    if sign:
+        offset = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
+    return Written(day.order, day.fields, 3600 * hours + 60 * int(minute) + seconds, offset)
+
+
+def _split_day(text: str) -> Written | None:
+    if found := _NUMERIC.fullmatch(text):
+        fields = int(found[1]), int(found[3]), int(found[4])
+        if len(found[1]) == 4:
+            return Written("ymd", fields) if fields[0] >= 100 else None
+        if len(found[4]) not in (2, 4) or (len(found[4]) == 4 and fields[2] < 100):
+            return None
+        return Written("dashed" if found[2] == "-" and len(found[4]) == 2 else "open", fields)
+    if found := _COMPACT.fullmatch(text):
+        return Written("ymd", (int(found[1]), int(found[2]), int(found[3])))
+    if found := _WEEK.fullmatch(text):
+        return Written("week", (int(found[1]), int(found[2]), 1))
+    if found := _MONTH.fullmatch(text):
+        return Written("month", (int(found[1] or found[4]), int(found[2] or found[3]), 1))
+    return _split_named_month(text)
+
+
+def month_number(text: str) -> int | None:
+    """The month that a name or its abbreviation stands for."""
+    return _MONTHS.get(text.lower().rstrip("."))
+
+
+def _split_named_month(text: str) -> Written | None:
+    tokens = re.findall(r"\d+|[^\W\d_]+|:", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b", "", text))
+    named, digits = [token for token in tokens if not token.isdecimal()], [t for t in tokens if t.isdecimal()]
+    month = month_number(named[0]) if len(named) == 1 else None
+    lengths = [len(token) for token in digits]
+    if month is None:
+        return None
+    if lengths == [4]:
+        return Written("month", (int(digits[0]), month, 1))
+    if lengths in ([4, 1], [4, 2]):
+        return Written("ymd", (int(digits[0]), month, int(digits[1])))
+    if lengths in ([1, 2], [2, 2], [1, 4], [2, 4]):
+        return Written("ymd", (int(digits[1]), month, int(digits[0])))
+    return None

@@ -1,0 +1,253 @@
+"""The time of each row, and the window."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+
+from recjax.data import clock
+from recjax.data.reading import dates, limits, names, spellings
+from recjax.data.reading.dates import DAY, SECOND, Dates
+from recjax.data.reading.notes import Notes, counted, listed, quoted
+from recjax.data.reading.numbers import to_numbers
+from recjax.data.reading.options import CALENDAR, Options
+from recjax.data.reading.table import Column, Table
+from recjax.errors import InputError
+
+_EPOCHS = {"unix": (0.0, SECOND), "unix_ms": (0.0, SECOND / 1000), "excel": (-25569 * DAY, DAY)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """Times as the table gives them: plain numbers, or microseconds since 1970 if `dated`.
+
+    Attributes:
+        values: The time of each row.
+        ends: The end of each row's period as written, if a second column gives it.
+        closing: Whether `values` mark the ends of periods.
+        grain: The "day", "week", "month" or "year" that a value stands for; None for exact times.
+        zoned: Whether the times were converted to UTC.
+        columns, rows: The names of the columns used, and the row numbers.
+        start, end: The window, as far as the caller gave it.
+        unit: The unit of the result.
+    """
+
+    values: np.ndarray
+    ends: np.ndarray | None
+    closing: bool
+    dated: bool
+    grain: str | None
+    zoned: bool
+    columns: list[str]
+    rows: np.ndarray
+    start: float | None
+    end: float | None
+    unit: str | None
+
+    @property
+    def scale(self) -> float:
+        """The length of the result's unit."""
+        return clock.SECONDS[str(self.unit)] * SECOND if self.dated else 1.0
+
+    def show(self, time: float) -> str:
+        """A time as the caller would write it."""
+        return dates.to_text(time) if self.dated else f"{time:.12g}"
+
+    def show_window(self, start: float, end: float) -> str:
+        """A window, with its last day if it consists of whole days."""
+        if not self.dated:
+            return f"from {self.show(start)} to {self.show(end)}" + (f" {self.unit}s" if self.unit else "")
+        whole = start % DAY == 0 and end % DAY == 0
+        length = f"{(end - start) / self.scale:,.6g} {self.unit}s"
+        return f"from {self.show(start)} to {self.show(end - DAY * whole)}{' UTC' * self.zoned} ({length})"
+
+    def relative(self, times: np.ndarray | float, start: float) -> np.ndarray:
+        """Times in the result's unit. Dates count from `start`."""
+        return (np.asarray(times) - start * self.dated) / self.scale
+
+    def origin(self, start: float) -> str | None:
+        """The date of time zero."""
+        return dates.to_text(start) if self.dated else None
+
+
+def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: Notes) -> Timeline:
+    """Parse the columns of times, none of whose cells is empty."""
+    columns = {role: table.find(name, "time") for role, name in roles.items()}
+    main = next(columns[role] for role in ("year", "date", "start", "end") if role in columns)
+    ends = None
+    if "year" in columns:
+        parsed, dated = _from_parts(columns, table, options, notes), True
+    elif "clock" in columns:
+        parsed, dated = dates.to_dates(_joined(main, columns["clock"]), options, notes), True
+    elif "start" in columns and "end" in columns:
+        # Read as one column, so that either can settle the order of day and month.
+        parsed, dated = _from_column(_stacked(main, columns["end"]), table, options, notes)
+        first, ends = np.split(parsed.values, 2)
+        parsed = parsed._replace(values=first)
+    else:
+        parsed, dated = _from_column(main, table, options, notes)
+    unit = options.time_unit
+    if dated:
+        unit = clock.checked_clock(unit or "day", "1970-01-01")[0]
+    else:
+        own = [name for name in clock.SECONDS if names.words(main.name) & {name, name + "s"}]
+        if len(own) == 1 and unit not in (None, own[0]):
+            raise InputError(
+                f"{quoted(main.name)} holds plain {own[0]}s, which time_unit={unit} does not convert. Leave it out."
+            )
+        unit = unit or (own[0] if len(own) == 1 else None)
+    start, end = (_bound(getattr(options, side), side, dated, options) for side in ("start", "end"))
+    if start is not None and end is not None and end <= start:
+        raise InputError(f"The window is empty: end ({options.end}) must be after start ({options.start}).")
+    timeline = Timeline(
+        parsed.values,
+        ends,
+        closing=set(roles) == {"end"},
+        dated=dated,
+        grain=parsed.grain,
+        zoned=parsed.zoned,
+        columns=list(roles.values()),
+        rows=table.rows,
+        start=start,
+        end=end,
+        unit=unit,
+    )
+    _check_strays(timeline, timeline.values, main, notes)
+    if ends is not None:
+        _check_strays(timeline, ends, columns["end"], Notes())
+    return timeline
+
+
+def _joined(date: Column, time: Column) -> Column:
+    days = np.array([text.removesuffix("T00:00:00") for text in date.texts], object)
+    joined = Column.of(pd.Series(days[date.codes] + " " + time.texts[time.codes]), date.name)
+    return dataclasses.replace(joined, rows=date.rows)
+
+
+def _stacked(first: Column, second: Column) -> Column:
+    return Column(
+        f"{first.name}/{second.name}",
+        np.concatenate([first.texts, second.texts]),
+        np.concatenate([first.codes, second.codes + len(first.texts)]),
+        np.concatenate([first.rows, second.rows]),
+    )
+
+
+def _from_parts(columns: dict[str, Column], table: Table, options: Options, notes: Notes) -> Dates:
+    if "month" in columns:
+        texts = [str(spellings.month_number(text) or text) for text in columns["month"].texts]
+        columns = columns | {"month": dataclasses.replace(columns["month"], texts=np.array(texts, object))}
+    parts = {role: to_numbers(column, table, options.decimal, role != "second") for role, column in columns.items()}
+    year = parts["year"]
+    if (year < 100).any():
+        raise columns["year"].fault(year < 100, "which is not a full year. Write four digits, or change time=.")
+    if "week" in parts:
+        week = np.where(parts["week"] // 100 == year, parts["week"] % 100, parts["week"])
+        return Dates(dates.from_weeks(year, week, columns["week"], options, notes), "week")
+    moments = dates.from_calendar(year, parts.get("month", np.ones_like(year)), parts.get("day", np.ones_like(year)))
+    for role, limit in (("hour", 25), ("minute", 60), ("second", 61)):
+        if role in parts:
+            valid = (parts[role] >= 0) & (parts[role] < limit)
+            moments += np.where(valid, np.round(parts[role] * clock.SECONDS[role] * SECOND), np.nan)
+    if np.isnan(moments).any():
+        index = np.argmax(np.isnan(moments))
+        raise InputError(
+            f"Row {table.rows[index]} has {listed(column.cell(index) for column in columns.values())} in "
+            f"{listed(column.name for column in columns.values())}, which is no date. Correct it, or change time=."
+        )
+    return Dates(moments, CALENDAR[len(parts) - 1] if len(parts) <= 3 else None)
+
+
+def _from_column(column: Column, table: Table, options: Options, notes: Notes) -> tuple[Dates, bool]:
+    """The times in one column, and whether they are dates."""
+    form = options.date_format
+    if form not in (*_EPOCHS, "number") and (form is not None or column.holds != "number"):
+        return dates.to_dates(column, options, notes), True
+    values = to_numbers(column, table, options.decimal)
+    if form in _EPOCHS:
+        zero, step = _EPOCHS[form]
+        moments = zero + (np.round(values * 86400_000) * 1000 if form == "excel" else np.round(values * step))
+        wild = (moments < -719162 * DAY) | (moments > 2932896 * DAY)
+        if wild.any():
+            raise column.fault(wild, f"which is no date with date_format={form}. Correct it, or change date_format=.")
+        exact = bool((moments % DAY).any())
+        return Dates(moments, None if exact else "day", exact and form != "excel"), True
+    coded = None if form == "number" else _coded_dates(values, column, options, notes)
+    return (Dates(values, None), False) if coded is None else (coded, True)
+
+
+def _coded_dates(values: np.ndarray, column: Column, options: Options, notes: Notes) -> Dates | None:
+    """Dates that are written as numbers, such as 20240131. Refuses numbers that only may be dates."""
+
+    def mostly(low: float, high: float) -> bool:
+        return bool(np.mean((values >= low) & (values <= high)) > 0.8)
+
+    name, whole, every = names.key(column.name), not (values % 1).any(), np.ones(len(values), bool)
+    called_date = bool(names.words(column.name) & (names.DATE | names.START | names.END))
+    if whole and mostly(1500_01_01, 2200_12_31):
+        days = dates.from_calendar(values // 10000, values // 100 % 100, values % 100)
+        if called_date or np.isnan(days).mean() < 0.2:
+            if np.isnan(days).any():
+                raise column.fault(np.isnan(days), "which is no date. Correct it, or set date_format=number.")
+            notes.append(f"Numbers in {quoted(column.name)} were read as year, month and day.")
+            return Dates(days, "day")
+    if whole and mostly(1500_01, 2200_53) and np.mean((values % 100 >= 1) & (values % 100 <= 53)) > 0.95:
+        if "week" in name or options.weeks:
+            return Dates(dates.from_weeks(values // 100, values % 100, column, options, notes), "week")
+        months = dates.from_calendar(values // 100, values % 100, np.ones_like(values))
+        if "month" in name and not np.isnan(months).any():
+            return Dates(months, "month")
+        raise column.fault(every, "which may be a year and a week or month. Set weeks=, or date_format=%Y%m or number.")
+    if (
+        whole
+        and names.part(column.name) == "year"
+        and mostly(*limits.PLAUSIBLE_YEARS)
+        and 0 < values.min() <= values.max() < 1e4
+    ):
+        return Dates(dates.from_calendar(values, np.ones_like(values), np.ones_like(values)), "year")
+    if mostly(10_000, 80_000) and values.min() > 1000 and (called_date or (whole and "week" in name)):
+        raise column.fault(every, "which may be an Excel date. Set date_format=excel or date_format=number.")
+    for form, low, own in (("unix", 1e8, "second"), ("unix_ms", 1e11, "millisecond")):
+        if mostly(low, 50 * low) and (options.time_unit or "").removesuffix("s") != own:
+            if called_date or options.time_unit:
+                raise column.fault(every, f"which may be a Unix time. Set date_format={form} or date_format=number.")
+            notes.warn(f"{quoted(column.name)} was read as plain numbers; for Unix times, set date_format={form}.")
+    return None
+
+
+def _bound(value: object, option: str, dated: bool, options: Options) -> float | None:
+    if value is None:
+        return None
+    if dated:
+        return dates.to_bound(value, option, options.date_format)
+    try:
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"The table's times are plain numbers, so {option} must be a finite one; got {quoted(value)}.")
+    return number
+
+
+def _check_strays(timeline: Timeline, values: np.ndarray, column: Column, notes: Notes) -> None:
+    """Refuse years that cannot be meant, and point out a few rows far from all others."""
+    if timeline.dated:
+        low, high = (dates.from_months(np.array((year - 1970) * 12)) for year in limits.PLAUSIBLE_YEARS)
+        for side, wild in (("start", values < low), ("end", values >= high)):
+            if wild.any() and getattr(timeline, side) is None:
+                raise column.fault(wild, f"an unlikely year. Correct it, or set {side}= to keep it or leave it out.")
+    distinct = np.unique(values)
+    if len(distinct) < 8:
+        return
+    widest = int(np.argmax(np.diff(distinct)))
+    late = widest >= len(distinct) / 2
+    far = values > distinct[widest] if late else values <= distinct[widest]
+    side = "end" if late else "start"
+    alone = distinct[widest + 1] - distinct[widest] > 2 * np.ptp(values[~far])
+    if alone and far.sum() <= max(2, len(values) / 100) and getattr(timeline, side) is None:
+        index = np.argmax(far)
+        notes.warn(
+            f"Found {counted(far.sum(), 'row')} far from all others, such as row {column.rows[index]} with "
+            f"{quoted(column.cell(index))}; correct any mistake, or set {side}=."
+        )
