@@ -72,7 +72,7 @@ def from_table(table: Table, column: Column, timeline: Timeline, options: Option
     if np.isnan(values).any():
         notes.append(f"Read {counted(np.isnan(values).sum(), 'blank count')} as {options.blank or 'unreported'}.")
     kept = Spans(spans.starts[keep], spans.stops[keep], spans.step)
-    series = merged(kept, values, table, used, timeline, options.repeated, notes)
+    series = merged(kept, values, table, used, options, notes)
     series = series.take(np.argsort(series.stops, kind="stable"))
     if options.cumulative is None and not running:
         check_not_running(series, column, notes)

@@ -10,7 +10,7 @@ import numpy as np
 from recjax.data.reading import names
 from recjax.data.reading.notes import Notes, counted, quoted
 from recjax.data.reading.options import Options
-from recjax.data.reading.spellings import Written, split_date
+from recjax.data.reading.spellings import Written, from_datetime, split_date
 from recjax.data.reading.table import Column
 from recjax.errors import InputError
 
@@ -98,13 +98,9 @@ def _with_clocks(
 
 def _by_pattern(text: str, pattern: str) -> Written | None:
     try:
-        moment = datetime.datetime.strptime(text, pattern)
+        return from_datetime(datetime.datetime.strptime(text, pattern))
     except (ValueError, re.error):
         return None
-    clock = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / SECOND
-    offset = moment.utcoffset()
-    fields = moment.year, moment.month, moment.day
-    return Written("ymd", fields, clock, None if offset is None else offset.total_seconds())
 
 
 def _days(fields: np.ndarray, orders: np.ndarray, column: Column, given: str | None, notes: Notes) -> np.ndarray:
@@ -136,7 +132,11 @@ def _days(fields: np.ndarray, orders: np.ndarray, column: Column, given: str | N
     if unsettled.any():
         notes.append(f"Dates in {quoted(column.name)} were read {_SPOKEN[fitting[0]]}.")
     if (fields.max(axis=1) < 100).any():
-        notes.append(f"Two-digit years were read as {latest - 99} to {latest}.")
+        sentence = f"Two-digit years were read as {latest - 99} to {latest}"
+        if np.ptp(days) > 50 * 365 * DAY:
+            notes.warn(f"{sentence}; if some are in the wrong century, write four digits.")
+        else:
+            notes.append(f"{sentence}.")
     return days
 
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import itertools
 import os
 import re
 import warnings
@@ -102,8 +103,8 @@ def _from_workbook(content: bytes, sheet: str | None, notes: Notes) -> Table:
             raise InputError(f"Several sheets hold data: {listed(chosen)}. Choose one with sheet=.")
     if len(sheets) > 1:
         notes.append(f"The table is on sheet {quoted(chosen[0])}.")
-    frame = pd.DataFrame(sheets[chosen[0]], dtype=object)
-    return Table.of([Column.of(frame[index]) for index in frame], named=False)
+    columns = itertools.zip_longest(*sheets[chosen[0]])
+    return Table.of([Column.of(pd.Series(cells, dtype=object)) for cells in columns], named=False)
 
 
 def _holds_data(rows: list[tuple[object, ...]]) -> bool:
@@ -212,7 +213,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     if best == "," and sum(is_value(tidy(line)) for line in body) >= 0.8 * len(body):
         # Whole lines read as one value: decimal commas, or dates such as "May 18, 2014".
         heading = [line for line in lines[: len(lines) - len(body)] if not is_value(tidy(line))]
-        if decimal == "," or (heading and "," not in heading[-1]) or re.search("[a-z]{3}", body[0], re.IGNORECASE):
+        if ("," not in heading[-1]) if heading else decimal == "," or re.search(r" \d\d?, \d{4}", body[0]):
             return "\t"
         if not heading and decimal is None:
             raise InputError(

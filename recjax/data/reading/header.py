@@ -1,6 +1,7 @@
 """Finding the header among titles, and the data among comments and totals."""
 
 import dataclasses
+import re
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from recjax.data.reading.table import Column, Table, is_empty, is_value
 from recjax.errors import InputError
 
 TOTAL = r"(grand |sub)?(totals?|sum|summe|gesamt|insgesamt|all|overall)\b.{0,20}"
+_BROKEN = r"[+-]?inf(inity)?|#[\w/]+[!?]"  # what a failed calculation leaves in a cell
 _HEAD_ROWS = 200
 
 
@@ -28,21 +30,26 @@ def _named(table: Table, notes: Notes) -> Table:
     head = [[column.cell(index) for column in table.columns] for index in range(min(len(table.rows), _HEAD_ROWS))]
     header, first = _locate(head)
     above = first if header is None else header
-    if above:
+    if any(is_value(next(cell for cell in row if cell)) for row in head[:above]):
+        notes.warn(f"Skipped {counted(above, 'row')} above the header in row {table.rows[above]}, which may hold data.")
+    elif above:
         notes.append(f"Skipped {counted(above, 'title row')} above the table.")
     if header is not None and first > header + 1:
         shown = next(cell for cell in head[header + 1] if cell)
         notes.warn(f"Skipped {counted(first - header - 1, 'row')} of text under the header, such as {quoted(shown)}.")
     titles = [""] * len(table.columns) if header is None else [cell.lstrip("# ") for cell in head[header]]
+    doubtful = [title for title in titles if re.search(r"\d[.,:/-]\d", title) and not is_value(title)]
+    if doubtful and not any(map(names.is_familiar, titles)):
+        notes.warn(f"The row with {quoted(doubtful[0])} was read as the header; if it is data, correct it.")
     body = [dataclasses.replace(c.take(slice(first, None)), name=t) for c, t in zip(table.columns, titles, strict=True)]
     table = Table.of(body, header is not None, table.usual_decimal)
-    comments = body[0].matches(r"(#(?!n/a|\w+[!?]|\d|#)|```).*")
+    comments = body[0].matches(rf"(?!{_BROKEN}|#n/a|#\d|##)(#|```).*")
     if header is not None:
         comments |= np.all([(column.texts == column.name)[column.codes] for column in body], axis=0)
     if comments.any():
         notes.append(f"Skipped {counted(comments.sum(), 'row')} of comments or repeated headers.")
         table = table.take(~comments)
-    if header is not None:
+    if any(titles):
         _check_overflow(table.columns[max(index for index, title in enumerate(titles) if title) + 1 :])
     return table
 
@@ -60,7 +67,7 @@ def _check_overflow(beyond: list[Column]) -> None:
 
 def _locate(head: list[list[str]]) -> tuple[int | None, int]:
     """The indices of the header, if there is one, and of the first row of data."""
-    values = np.array([[is_value(cell) for cell in row] for row in head])
+    values = np.array([[is_value(cell) or bool(re.fullmatch(_BROKEN, cell.lower())) for cell in row] for row in head])
     texts = np.array([[not is_empty(cell) for cell in row] for row in head]) & ~values
     for index, row in enumerate(head[: min(30, len(head) - 1)]):
         if len(_dated(row)) >= 3 and len(_dated(head[index + 1])) == 0:
@@ -75,6 +82,7 @@ def _locate(head: list[list[str]]) -> tuple[int | None, int]:
     settled = next((index for index in range(len(head)) if is_data[index : index + 4].all()), len(head))
     wordy = (n_texts > 0) & ((n_values == 0) | (n_texts > n_values))
     candidates = [index for index in range(settled) if wordy[index] and is_data[index:].any()]
+    candidates = [index for index in candidates if head[index] not in head[:index]]
     if not candidates:
         return None, 0
 

@@ -45,13 +45,19 @@ def time_columns(table: Table, options: Options) -> dict[str, str]:
         return parts
     named = [c for c in free if names.words(c.name) & names.TIME or names.part(c.name)]
     named = [column for column in named if not names.is_count(column.name)]
-    found = named or (free if len(table.columns) - len(taken) == 1 else [])
+    left = [column for column in table.columns if column.name not in taken and not _labels_rows(column, table)]
+    found = named or (left if len(left) == 1 else [])
     if not found and len(numbers) == 1 and not names.words(numbers[0].name) & names.ATTRIBUTE:
         found = numbers
     if len(found) == 1 and not names.is_count(found[0].name):
         return _alone(found[0], table, options)
     choices = listed([column.name for column in found if len(found) > 1] or table.names, 12)
     raise InputError(f"Cannot tell which column holds the times or dates. Set time= to one of {choices}.")
+
+
+def _labels_rows(column: Column, table: Table) -> bool:
+    """Whether this is the nameless first column that R and pandas write."""
+    return table.named and len(table.columns) > 1 and column is table.columns[0] and column.name in ("1", "Unnamed: 0")
 
 
 def _is_numeric_date(column: Column) -> bool:
@@ -109,13 +115,15 @@ def count_column(table: Table, timeline: Timeline, options: Options, notes: Note
     unknown = [column for column in others if column not in named and _may_count(column, table)]
     periodic = timeline.grain is not None or timeline.ends is not None or _on_a_grid(timeline.values)
     named = [column for column in named if column.holds == "number"] or named
-    if len(named) == 1 and not _is_line_list(table) and (periodic or timeline.dated or options.period):
+    if len(named) == 1 and named[0].holds != "text" and not _is_line_list(table) and (periodic or options.period):
         if unknown:
             notes.append(f"Other columns of whole numbers were not used: {listed(c.name for c in unknown)}.")
         return named[0]
     if not named and (not periodic or not unknown or _is_line_list(table)):
         if timeline.ends is not None:
             raise InputError("The table has periods but no counts. Set count=, or choose one column with time=.")
+        if (timeline.grain or others) and len(timeline.values) > 5 and _on_a_grid(timeline.values, timeline.grain):
+            notes.warn("Each row was read as one case, yet the times are evenly spaced; set count= or count=false.")
         return None
     if not named and len(unknown) == len(others) == 1 and _on_a_grid(timeline.values, timeline.grain):
         return unknown[0]
@@ -129,7 +137,7 @@ def _may_count(column: Column, table: Table) -> bool:
     """Whether a column holds whole numbers, under a name that gives them no other meaning."""
     if names.words(column.name) & names.ATTRIBUTE or names.part(column.name) or column.holds != "number":
         return False
-    if column.name == "1" and table.named:  # the row labels that R and pandas write
+    if _labels_rows(column, table):
         return False
     return column.matches(r"\d+([ ',.]\d{3})*([.,]0*)?|[\d.,]+e\+?\d+")[~column.empty].mean() >= 0.8
 
@@ -139,4 +147,6 @@ def _on_a_grid(times: np.ndarray, grain: str | None = None) -> bool:
     gaps = np.diff(np.unique(times))
     if not gaps.size or (grain and gaps.size < len(times) - 1):
         return False
-    return bool(np.mean(np.abs(gaps - np.median(gaps)) <= (0.11 if grain else 1e-6) * np.median(gaps)) >= 0.5)
+    ratios = gaps / np.quantile(gaps, 0.5, method="lower")
+    slack = 0.11 if grain else 1e-6  # months differ in length
+    return bool(np.mean(np.abs(ratios - 1) <= slack) >= 0.5 and np.mean(np.abs(ratios - ratios.round()) <= slack) > 0.5)

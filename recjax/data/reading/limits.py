@@ -4,6 +4,7 @@ from recjax.errors import InputError
 
 MAX_BYTES = 500_000_000  # of a file, and of its content once unpacked
 MAX_ROWS = 10_000_000
+MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
 MAX_CASES = 1_000_000_000
 MAX_PERIODS = 1_000_000
@@ -18,8 +19,8 @@ def check_bytes(size: int) -> None:
 
 def check_shape(rows: int, columns: int) -> None:
     """Refuse a table that is too large."""
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise InputError(
-            f"The table has {rows:,} rows of {columns:,} columns; the limits are {MAX_ROWS:,} rows and "
-            f"{MAX_CELLS:,} cells. Save only the part you need."
+            f"The table has {rows:,} rows of {columns:,} columns; the limits are {MAX_ROWS:,} rows, "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Save only the part you need."
         )

@@ -13,7 +13,7 @@ COUNT = _set(
     "frequency freq falle fallzahl anzahl casos cas casi"
 )
 COUNT_ALONE = _set("n number num total value case new cumulative cum")
-NOT_COUNT = _set("id rate per percent pct proportion ratio mean average avg definition status type")
+NOT_COUNT = _set("id rate per percent pct proportion ratio mean average avg definition status type series")
 CUMULATIVE = _set("cumulative cum cumul cumsum running accumulated acumulados kumuliert")
 TIME = _set("t time times date dates day days datetime timestamp onset week weeks period datum fecha zeit")
 DATE = _set("date dates onset datum fecha")

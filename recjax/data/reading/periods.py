@@ -137,7 +137,7 @@ def row_spans(timeline: Timeline, options: Options, running: bool, notes: Notes)
         notes.append(
             f"Each time marks the {'end' if timeline.closing else 'start'} of its period; if not, set {other}."
         )
-    index = step.between(marks.min(), marks) - timeline.closing
+    index = np.round(step.between(marks.min(), marks)) - timeline.closing
     return Spans(step.after(marks.min(), index), step.after(marks.min(), index + 1), step)
 
 
@@ -158,7 +158,8 @@ def _usual_step(timeline: Timeline) -> Step:
             f"Row {timeline.rows[timeline.values == time][0]} ({timeline.show(time)}) is out of step with periods of "
             f"{usual.describe(timeline)}. Correct it, give each row's length with period=, or set period=irregular."
         )
-    return usual
+    # Over the whole span, the rounding of single times matters less.
+    return Step(float(np.ptp(distinct) / usual.between(0.0, gaps).sum()))
 
 
 def _irregular(timeline: Timeline, closing: bool, notes: Notes) -> Spans:

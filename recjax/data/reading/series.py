@@ -41,10 +41,9 @@ def read_counts(column: Column, table: Table, options: Options) -> np.ndarray:
     return values
 
 
-def merged(
-    spans: Spans, values: np.ndarray, table: Table, used: set[str], timeline: Timeline, rule: str | None, notes: Notes
-) -> Series:
+def merged(spans: Spans, values: np.ndarray, table: Table, used: set[str], options: Options, notes: Notes) -> Series:
     """One entry for each period, by the rule `repeated`."""
+    rule = options.repeated
     frame = pd.DataFrame({"start": spans.starts, "stop": spans.stops, "value": values, "row": table.rows})
     groups = frame.groupby(["start", "stop"], dropna=False)
     group = groups.ngroup().to_numpy()
@@ -54,15 +53,21 @@ def merged(
         others = [column for column in table.columns if column.name not in used and column.holds == "text"]
         telling = [column for column in others if len(column.take(twins).distinct()) > 1]
         if rule is None:
+            single = "" if options.count else ", or count=false if each row is one case"
             choose = f"Choose a value of {listed(c.name for c in telling)} with where=, or set" if telling else "Set"
             raise InputError(
                 f"Rows {table.rows[twins[0]]} and {table.rows[twins[1]]} are for the same period "
                 f"({counted((sizes > 1).sum(), 'repeated period')} in all). {choose} "
-                "repeated= to sum, max, min, first or last."
+                f"repeated= to sum, max, min, first or last{single}."
             )
         notes.append(f"Merged the rows of {counted((sizes > 1).sum(), 'repeated period')} by their {rule}.")
         if telling and rule != "sum":
             notes.warn(f"The merged rows differ in {listed(c.name for c in telling)}, so they may be separate series.")
+        if rule == "sum":
+            copies = pd.DataFrame(dict(enumerate(column.codes for column in table.columns))).duplicated() & (values > 0)
+            if copies.any():
+                cases = counted(values[copies].sum(), "case")
+                notes.warn(f"The sum includes {cases} in exact copies of other rows; repeated=max counts them once.")
         partial = (reported > 0) & (reported < np.maximum(sizes, np.median(sizes)))
         if rule == "sum" and partial.any():
             notes.warn(
@@ -111,9 +116,7 @@ def differenced(series: Series, timeline: Timeline, options: Options, notes: Not
         and not np.isnan(starts[0])
         and (timeline.start is None or timeline.start <= starts[0])
     ):
-        notes.warn(
-            f"The first total, {lowest[0]:,.0f}, was put in its own period; if it is older, set a later start=."
-        )
+        notes.warn(f"The first total, {lowest[0]:,.0f}, was put in its own period; if it is older, move start=.")
     values = np.where(fresh, lowest, np.diff(lowest, prepend=0))
     if options.absent == "zero" and not shared:
         return Series(starts, stops, values, rows)

@@ -1,5 +1,7 @@
 """How one number or one date may be written. What needs the whole column is left to `numbers` and `dates`."""
 
+import contextlib
+import datetime
 import re
 from typing import NamedTuple
 
@@ -26,6 +28,7 @@ _MONTHS = {
 }
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"
 _CLOCK_AT_END = re.compile(rf"(?:,? at |,? |(?<=\d)t){_CLOCK}$")
+_ISO_MOMENT = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"(\d{4})年?(\d\d?(?=月)|\d\d)月?(\d\d?(?=日)|\d\d)日?")
@@ -68,10 +71,21 @@ def is_clock(text: str) -> bool:
     return re.fullmatch(_CLOCK, text.lower()) is not None
 
 
+def from_datetime(moment: datetime.datetime) -> Written:
+    """A moment that has been parsed already."""
+    clock = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
+    offset = moment.utcoffset()
+    fields = moment.year, moment.month, moment.day
+    return Written("ymd", fields, clock, None if offset is None else offset.total_seconds())
+
+
 def split_date(text: str) -> Written | None:
     """The fields of a date, or None if this is not one."""
     if len(text) > 60:
         return None
+    if _ISO_MOMENT.fullmatch(text):  # the commonest form by far, and the one with the most distinct values
+        with contextlib.suppress(ValueError):
+            return from_datetime(datetime.datetime.fromisoformat(text))
     text = _WEEKDAY.sub("", text.lower())
     found = _CLOCK_AT_END.search(text)
     if found is None:

@@ -69,7 +69,11 @@ class Column:
             codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         except TypeError:  # lists and other cells that cannot be hashed
             codes, distinct = pd.factorize(cells.map(str))
-        merged, texts = pd.factorize(np.array([tidy(cell) for cell in distinct.tolist()], object))
+        written = distinct.tolist()
+        tidied = [tidy(cell) for cell in written]
+        merged, texts = np.arange(len(tidied)), np.array(tidied, object)
+        if distinct.dtype.kind == "O" and not (all(isinstance(cell, str) for cell in written) and tidied == written):
+            merged, texts = pd.factorize(texts)
         return cls(name, texts, merged[codes].astype(np.int32), np.arange(1, len(cells) + 1, dtype=np.int32))
 
     def take(self, keep: np.ndarray | slice) -> Column:

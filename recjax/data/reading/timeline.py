@@ -167,6 +167,7 @@ def _from_column(column: Column, table: Table, options: Options, notes: Notes) -
     values = to_numbers(column, table, options.decimal)
     if form in _EPOCHS:
         zero, step = _EPOCHS[form]
+        values = np.clip(values, -1e18, 1e18)
         moments = zero + (np.round(values * 86400_000) * 1000 if form == "excel" else np.round(values * step))
         wild = (moments < -719162 * DAY) | (moments > 2932896 * DAY)
         if wild.any():
