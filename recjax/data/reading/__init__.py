@@ -86,7 +86,7 @@ def read(
         InputError: The table is ambiguous, malformed or too large. The message names the option that settles it.
 
     >>> import pandas as pd
-    >>> read(pd.DataFrame({"week": ["2024-01-07", "2024-01-14", "2024-01-28"], "cases": [3, 5, 2]}))
+    >>> read(pd.DataFrame({"week": ["2024-01-07", "2024-01-14", "2024-01-28"], "cases": [3, 7, 0]}))
     Counts(10 in 4 periods, 1 unreported)
     """
     options = Options.checked({name: value for name, value in locals().items() if name != "source"})

@@ -116,7 +116,7 @@ def differenced(series: Series, timeline: Timeline, options: Options, notes: Not
         and not np.isnan(starts[0])
         and (timeline.start is None or timeline.start <= starts[0])
     ):
-        notes.warn(f"The first total, {lowest[0]:,.0f}, was put in its own period; if it is older, move start=.")
+        notes.warn(f"The first total, {lowest[0]:,.0f}, was put in its period; if it is older, move start=.")
     values = np.where(fresh, lowest, np.diff(lowest, prepend=0))
     if options.absent == "zero" and not shared:
         return Series(starts, stops, values, rows)
