@@ -105,8 +105,8 @@ def differenced(series: Series, timeline: Timeline, options: Options, notes: Not
         if options.cumulative != "revised":
             index = np.argmax((np.diff(totals) < 0) & ~fresh[1:])
             raise InputError(
-                f"The running total falls from {totals[index]:,.0f} in row {rows[index]} to {totals[index + 1]:,.0f} in "
-                f"row {rows[index + 1]}. Set cumulative=revised to lower the earlier totals, or cumulative=false."
+                f"The running total falls from {totals[index]:,.0f} in row {rows[index]} to {totals[index + 1]:,.0f} "
+                f"in row {rows[index + 1]}. Set cumulative=revised to lower the earlier totals, or cumulative=false."
             )
         notes.warn(f"Lowered {counted((lowest < totals).sum(), 'running total')} to match later, smaller ones.")
     notes.append("The counts are running totals, so their differences were used.")
