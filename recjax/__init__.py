@@ -1,8 +1,48 @@
 """Fit, simulate, check and forecast recursive and Hawkes point processes in JAX."""
 
+from recjax._pytree import static
 from recjax.data.counts import Counts
 from recjax.data.events import Events, Outcome
 from recjax.data.reading import read
+from recjax.engine.intensity import compensator, intensity, productivity
+from recjax.engine.likelihood import log_likelihood
+from recjax.engine.simulation import simulate, simulate_sums, simulate_totals
 from recjax.errors import InputError, RecjaxWarning
+from recjax.inference.fitting import fit
+from recjax.inference.result import Fit
+from recjax.inference.solve import solve
+from recjax.inference.solver import Status
+from recjax.model import backgrounds, kernels, productivities, spatial
+from recjax.model.model import Model, hawkes, recursive
+from recjax.model.part import parameter
+from recjax.model.unconstrained import unconstrain
 
-__all__ = ["Counts", "Events", "InputError", "Outcome", "RecjaxWarning", "read"]
+__all__ = [
+    "Counts",
+    "Events",
+    "Fit",
+    "InputError",
+    "Model",
+    "Outcome",
+    "RecjaxWarning",
+    "Status",
+    "backgrounds",
+    "compensator",
+    "fit",
+    "hawkes",
+    "intensity",
+    "kernels",
+    "log_likelihood",
+    "parameter",
+    "productivities",
+    "productivity",
+    "read",
+    "recursive",
+    "simulate",
+    "simulate_sums",
+    "simulate_totals",
+    "solve",
+    "spatial",
+    "static",
+    "unconstrain",
+]

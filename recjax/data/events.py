@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 from recjax._pytree import Array, Pytree, is_traced, static
 from recjax.data import clock
 from recjax.data.checks import as_finite
-from recjax.errors import InputError
+from recjax.data.layout import LONG_SERIES, Lanes, cut_into_lanes, lane_count
+from recjax.errors import InputError, RecjaxWarning
 
 
 class Outcome(enum.IntEnum):
@@ -48,7 +50,7 @@ class Events(Pytree):
         marks: Shape (rows,), or None.
         locations: Shape (rows, 1 or 2), or None.
         history: The events before `start`, which excite but are not scored, or None.
-        outcome: An `Outcome` code.
+        outcome: An `Outcome` code. A simulation that stopped early ends its window at its last event.
         time_unit, origin: The unit of the times, and the ISO date of time zero; either may be None.
         space_unit: The unit of the locations, or None.
         notes: What `recjax.read` found, one sentence each.
@@ -67,6 +69,7 @@ class Events(Pytree):
     _weights: Array  # the size of a group of ties, on its last row; otherwise 0
     _duration: Array  # end - start
     _tail: Array  # from the last event to `end`
+    _lanes: Lanes | None = None  # `_gaps` and `_weights` again, for a long series built on the host
     time_unit: str | None = static(None)
     origin: str | None = static(None)
     space_unit: str | None = static(None)
@@ -142,7 +145,7 @@ class Events(Pytree):
             origin=origin,
             space_unit=space_unit,
             notes=tuple(notes),
-        )
+        )._with_lanes()
 
     @classmethod
     def stack(cls, series: Sequence[Events]) -> Events:
@@ -177,6 +180,11 @@ class Events(Pytree):
         """The times of one series in float64, without padding or history."""
         if np.ndim(self.count):
             raise InputError("These Events hold several series. Take one at a time from events.unstack().")
+        if self.truncated:
+            warnings.warn(Outcome(int(self.outcome)).message, RecjaxWarning, stacklevel=2)
+        return self._exact_times()
+
+    def _exact_times(self) -> np.ndarray:
         count = int(self.count)
         if self.times.dtype == np.float64:
             return np.array(np.asarray(self.times)[:count])
@@ -187,7 +195,9 @@ class Events(Pytree):
     def unstack(self) -> list[Events]:
         """The separate series, on the host. A single series gives a list of one."""
         host = jax.device_get(self)
-        return [jax.tree.map(lambda leaf, at=index: np.asarray(leaf)[at], host) for index in np.ndindex(host.count.shape)]
+        return [
+            jax.tree.map(lambda leaf, at=index: np.asarray(leaf)[at], host) for index in np.ndindex(host.count.shape)
+        ]
 
     def pad(self, rows: int) -> Events:
         """The same events in arrays of `rows` rows, on the host. Series of one shape share compiled code."""
@@ -205,7 +215,8 @@ class Events(Pytree):
         repeated = {name: resize(getattr(self, name), True) for name in ("times", "_elapsed", "marks", "locations")}
         if not self.times.shape[-1]:
             repeated["times"] = repeated["times"] + np.asarray(self.start)[..., None]
-        return self._replace(**repeated, _gaps=resize(self._gaps, False), _weights=resize(self._weights, False))
+        padded = self._replace(**repeated, _gaps=resize(self._gaps, False), _weights=resize(self._weights, False))
+        return padded._with_lanes()
 
     def window(self, start: float | None = None, end: float | None = None) -> Events:
         """One series in a narrower window, in float64 on the host. Earlier events become history."""
@@ -234,6 +245,15 @@ class Events(Pytree):
             notes=self.notes,
         )
 
+    def jittered(self, distance: float, seed: int = 0) -> Events:
+        """Move each coordinate of one series by up to ±`distance` at random, to part events that share a place."""
+        if self.locations is None or not 0 < distance < np.inf:
+            raise InputError("Jitter needs events with locations, and a distance above 0.")
+        moves = np.random.default_rng(seed).uniform(-distance, distance, self.locations.shape)
+        history = self.history and self.history.jittered(distance, seed + 1)
+        notes = (*self.notes, f"Each coordinate was moved at random by up to {distance:g}.")
+        return self._replace(locations=self.locations + moves, history=history, notes=notes)
+
     def dates(self, times: ArrayLike | None = None) -> np.ndarray:
         """The events, or any other `times`, as `datetime64`. Needs `origin`."""
         return clock.to_dates(self.to_numpy() if times is None else times, self.time_unit, self.origin)
@@ -248,11 +268,25 @@ class Events(Pytree):
 
     def _columns(self) -> dict[str, np.ndarray]:
         extras = {name: getattr(self, name) for name in ("marks", "locations") if getattr(self, name) is not None}
-        return {"times": self.to_numpy()} | {name: np.asarray(leaf)[: int(self.count)] for name, leaf in extras.items()}
+        return {"times": self._exact_times()} | {
+            name: np.asarray(leaf)[: int(self.count)] for name, leaf in extras.items()
+        }
 
     def _unlabelled(self) -> Events:
         """Without the static labels, which would compile the same code again for each data set."""
         return self._replace(time_unit=None, origin=None, space_unit=None, notes=())
+
+    def _with_lanes(self) -> Events:
+        rows, shape = self.times.shape[-1], np.shape(self.count)
+        if rows < LONG_SERIES:
+            return self._replace(_lanes=None)
+        counts = np.asarray(self.count)
+        each = [
+            cut_into_lanes(self._gaps[at], self._weights[at], counts[at], lane_count(rows)) for at in np.ndindex(shape)
+        ]
+        if shape:
+            each = [jax.tree.map(lambda *leaves: np.reshape(leaves, shape + leaves[0].shape), *each)]
+        return self._replace(_lanes=each[0])
 
     def _no_history(self) -> Events:
         empty: dict[str, Array] = {name: column[:0] for name, column in self._columns().items()}

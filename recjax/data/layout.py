@@ -1,0 +1,57 @@
+"""A series cut into lanes that lie side by side in memory.
+
+Transposing a long series costs a CPU as much as the likelihood itself, so `Events` does it once, on the host.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax._pytree import Array, Pytree, is_traced
+
+LONG_SERIES = 8192
+_ROWS_PER_LANE = 512
+
+
+class Lanes(Pytree):
+    """Lane j holds rows [j * steps, (j + 1) * steps). The rest is padding, which a sweep need not visit.
+
+    Attributes:
+        gaps, weights: Shape (room for steps, lanes).
+        steps: The number of steps in use.
+    """
+
+    gaps: Array
+    weights: Array
+    steps: Array
+
+
+def lane_count(rows: int) -> int:
+    """How many lanes suit this many rows. On a CPU, more than 512 lanes overflow the second-level cache."""
+    if rows < LONG_SERIES:
+        return 1
+    return min(1 << (rows // _ROWS_PER_LANE).bit_length() - 1, 512 if jax.default_backend() == "cpu" else 16384)
+
+
+def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lanes:
+    """Spread the first `count` rows of one series evenly over the lanes."""
+    room, steps = max(-(-len(gaps) // lanes), 1), -(-count // lanes)
+    if is_traced((gaps, weights, count)):
+        step = jnp.arange(room)[:, None]
+        row = jnp.where(step < steps, step + steps * jnp.arange(lanes), len(gaps))
+        return Lanes(*(jnp.append(column, 0).at[row].get(mode="clip") for column in (gaps, weights)), steps)
+
+    def cut(column: np.ndarray) -> np.ndarray:
+        table = np.zeros((room, lanes), column.dtype)
+        table[:steps] = np.pad(column[:count], (0, steps * lanes - count)).reshape(lanes, steps).T
+        return table
+
+    return Lanes(cut(np.asarray(gaps)), cut(np.asarray(weights)), np.int32(steps))
+
+
+def padded_size(rows: int, growth: int = 4) -> int:
+    """The next of a few fixed sizes, which avoid round numbers so that similar series share compiled code."""
+    size = 192
+    while size < rows:
+        size *= growth if size < 10_000_000 else 2
+    return size

@@ -1,0 +1,144 @@
+"""The intensity, its integral, and each event's productivity."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from recjax._pytree import Array, is_traced
+from recjax.data.checks import as_numbers
+from recjax.data.events import Events
+from recjax.engine import pairwise, scan
+from recjax.engine.pairing import check_pair, over_series, valid
+from recjax.errors import InputError
+from recjax.model.model import Model
+
+
+def intensity(
+    model: Model, events: Events, times: ArrayLike | None = None, locations: ArrayLike | None = None
+) -> Array:
+    """λ given the events strictly before each time.
+
+    Args:
+        times: Any shape, in any order, from the start of the window on. Past its end, no further events are assumed.
+            By default the events themselves, at their own locations; see `productivity` for the shape.
+        locations: For a model in space, shape `times.shape + (dimensions,)`, or broadcast to it. Without them the
+            result is the rate over the whole region.
+
+    >>> import recjax as rj
+    >>> events = rj.Events.from_times([1.0], start=0.0, end=3.0)
+    >>> [round(float(value), 3) for value in intensity(rj.hawkes(0.5, 0.8, 1.0), events, [1.0, 2.0])]
+    [0.5, 0.794]
+    """
+    check_pair(model, events)
+    if times is None and locations is None:
+        return _trimmed(_at_events(model, events._unlabelled())[0], events)
+    elapsed = _elapsed(events, times)
+    if locations is None:
+        return _intensity(model, events._unlabelled(), elapsed, None)
+    places = jnp.asarray(locations, float)
+    if model.space is None or places.shape[-1:] != (model.space.dimensions,):
+        raise InputError("locations need a model in space, and a last axis with one entry for each dimension.")
+    if np.ndim(events.count):
+        raise InputError("locations need a single series. Take one at a time from events.unstack().")
+    elapsed = jnp.broadcast_to(elapsed, jnp.broadcast_shapes(elapsed.shape, places.shape[:-1]))
+    return _intensity(model, events._unlabelled(), elapsed, jnp.broadcast_to(places, elapsed.shape + places.shape[-1:]))
+
+
+def compensator(model: Model, events: Events, times: ArrayLike | None = None) -> Array:
+    """∫ λ from the start of the window to each time, over the whole region: the number of cases expected by then.
+
+    `times` is as in `intensity`.
+
+    >>> import recjax as rj
+    >>> round(float(compensator(rj.hawkes(0.5, 0.8, 1.0), rj.Events.from_times([1.0], 0.0, 3.0), 3.0)), 3)
+    2.192
+    """
+    check_pair(model, events)
+    if times is None:
+        return _trimmed(_compensator(model, events._unlabelled(), events._elapsed), events)
+    return _compensator(model, events._unlabelled(), _elapsed(events, times))
+
+
+def productivity(model: Model, events: Events) -> Array:
+    """H(λ_i), times the mark's factor if there is one: the number of cases that each event is expected to cause.
+
+    One concrete series gives one value for each event. Traced or stacked series keep their padding, as zeros.
+
+    >>> import recjax as rj
+    >>> round(float(productivity(rj.recursive(0.1, 2.0, 1.0, 1.0), rj.Events.from_times([1.0], 0.0, 3.0))[0]), 3)
+    20.0
+    """
+    check_pair(model, events)
+    return _trimmed(_at_events(model, events._unlabelled())[1], events)
+
+
+def _elapsed(events: Events, times: Any) -> Array:
+    """Times since the start of each series, subtracted in float64 where both are on the host."""
+    if times is None:
+        raise InputError("Give times= together with locations=.")
+    times = jnp.asarray(times, float) if is_traced(times) else as_numbers(times, "times")
+    start = events.start if is_traced(events.start) else np.asarray(events.start, np.float64)
+    elapsed = times - start.reshape(start.shape + (1,) * times.ndim)
+    if not is_traced(elapsed) and not np.all((elapsed >= 0) & (elapsed < np.inf)):
+        raise InputError("times must be finite and not before the start of the window.")
+    return elapsed
+
+
+def _trimmed(values: Array, events: Events) -> Array:
+    if is_traced(events.count) or np.ndim(events.count):
+        return jnp.where(jnp.arange(values.shape[-1]) < events.count[..., None], values, 0.0)
+    count = int(events.count)
+    # Slicing on the device would compile once for every length.
+    return values[:count] if is_traced(values) else jax.device_put(np.asarray(values)[:count])
+
+
+def _checked(model: Model, events: Events, values: Array) -> Array:
+    return values * jnp.where(valid(model, events), 1.0, jnp.nan)
+
+
+@jax.jit
+def _at_events(model: Model, events: Events) -> tuple[Array, Array]:
+    def one(series: Events) -> tuple[Array, Array]:
+        if scan.applies(model):
+            rates = scan.run(model, series).intensity
+            offspring = model.productivity(rates) * (1.0 if model.marks is None else model.marks(series.marks))
+        else:
+            rates, offspring = (pairwise.in_window(series, column) for column in pairwise.event_values(model, series))
+        return _checked(model, series, rates), _checked(model, series, offspring)
+
+    return over_series(one, events)
+
+
+@jax.jit
+def _intensity(model: Model, events: Events, elapsed: Array, locations: Array | None) -> Array:
+    def one(series: Events, elapsed: Array) -> Array:
+        flat = elapsed.ravel()
+        if scan.applies(model) or not flat.size:
+            rates = model.background.rate(series.start + flat) + (
+                scan.excitation(model, series, flat)[0] if flat.size else 0
+            )
+        else:
+            rates = pairwise.intensity(
+                model, series, flat, None if locations is None else locations.reshape(flat.size, -1)
+            )
+        return _checked(model, series, jnp.where(flat >= 0, rates, jnp.nan)).reshape(elapsed.shape)
+
+    return over_series(one, events, elapsed)
+
+
+@jax.jit
+def _compensator(model: Model, events: Events, elapsed: Array) -> Array:
+    def one(series: Events, elapsed: Array) -> Array:
+        flat = elapsed.ravel()
+        excited = (
+            scan.excitation(model, series, flat)[1]
+            if scan.applies(model)
+            else pairwise.excitation_integral(model, series, flat)
+        )
+        total = model._area() * model.background.integral(series.start, flat) + excited
+        return _checked(model, series, jnp.where(flat >= 0, total, jnp.nan)).reshape(elapsed.shape)
+
+    return over_series(one, events, elapsed)

@@ -1,0 +1,242 @@
+"""The exponential recursion on many stretches of one series at once.
+
+The series is cut into lanes that one loop advances side by side. A lane needs the state that its predecessor ends
+in. Three steps find it, each only if the one before leaves a join open:
+
+1. Warm-up: run the end of the previous lane from an empty state. The process usually forgets the difference.
+2. Newton's method on all starting states, using each lane's sensitivity to its start.
+3. A sequential pass over the lanes that still do not join.
+
+So the result is the sequential one for any input. Derivatives need no such search. Each lane carries them with
+respect to its own start as well as the parameters, and the chain rule joins them exactly.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from recjax._numerics import polynomial
+from recjax._pytree import Array
+from recjax.data.events import Events
+from recjax.data.layout import Lanes, cut_into_lanes, lane_count
+from recjax.engine import scan
+from recjax.engine.forward import with_derivatives
+from recjax.engine.jets import Jet, Terms, keys, substitute
+from recjax.model import backgrounds, kernels, productivities
+from recjax.model.model import Model
+
+WARM_UP = 160
+NEWTON_SWEEPS = 7
+JOIN_ULPS = 512
+
+
+def applies(model: Model) -> bool:
+    """Whether this is the recursive or the Hawkes model with nothing added."""
+    return (
+        type(model.background) is backgrounds.Constant
+        and type(model.productivity) in (productivities.PowerLaw, productivities.Constant)
+        and type(model.kernel) is kernels.Exponential
+        and model.marks is None
+        and model.space is None
+    )
+
+
+def score(model: Model, events: Events) -> tuple[Array, Array]:
+    """The same as `scan.score`."""
+    params = model.params
+    values = [params[name] for name in ("mu", "kappa", "beta", "alpha") if name in params]
+    vector = jnp.append(jnp.array(values, float), scan.initial_state(model, events))
+    lanes = events._lanes or cut_into_lanes(events._gaps, events._weights, events.count, lane_count(len(events._gaps)))
+    total, last = _score(vector, (lanes, events.count))
+    return total, last[None]
+
+
+def _step(theta: Array, state: Array, gap: Array, weight: Array, variables: list[int], order: int) -> list[Terms]:
+    """One row: the new state and the term of the score, with their derivatives in `variables`.
+
+    `theta` is (mu, kappa, beta) or (mu, kappa, beta, alpha), and the variable after them is the state.
+    """
+    mu, kappa, beta, *alpha, mass = (
+        Jet({(): value} | ({(index,): 1.0} if order and index in variables else {}), order)
+        for index, value in enumerate([*theta, state])
+    )
+    decay = (beta * -gap).exp()
+    left = mass * decay
+    log_intensity = (mu + beta * left).log()
+    offspring = kappa * weight * (alpha[0] * log_intensity * -1.0).exp() if alpha else kappa * weight
+    scaled = beta.value * gap
+    change = jnp.where(scaled < 1e-3, scaled * polynomial(scaled, [-1, 1 / 2, -1 / 6, 1 / 24]), decay.value - 1)
+    return [(left + offspring).terms, (log_intensity * weight + mass * Jet(decay.terms | {(): change}, order)).terms]
+
+
+def _sweep(theta: Array, lanes: Lanes, starts: Array, order: int, skip: Array = 0) -> tuple[Terms, Terms]:
+    """Each lane's last state and score from its start. At order 0 the state still gets its slope in the start."""
+    own = len(theta)
+    variables = list(range(own + 1)) if order else [own]
+
+    def row(step: Array) -> tuple[Array, Array]:
+        gap, weight = (lax.dynamic_index_in_dim(table, step, keepdims=False) for table in (lanes.gaps, lanes.weights))
+        return gap.astype(float), weight.astype(float)
+
+    def advance(step: Array, carry: tuple[Terms, Terms, Any]) -> tuple[Terms, Terms, Any]:
+        # The row rides in the carry so that XLA reads it once, not once for every derivative.
+        state, total, current = carry
+        moved, term = (
+            substitute(local, state, own) for local in _step(theta, state[()], *current, variables, order or 1)
+        )
+        return moved, {key: total[key] + term[key] for key in total}, row(skip + step + 1)
+
+    zeros = jnp.zeros_like(starts)
+    state = dict.fromkeys(keys(variables, order or 1), zeros) | {(): starts, (own,): zeros + 1}
+    first = (state, dict.fromkeys(keys(variables, order), zeros), row(skip))
+    return lax.fori_loop(0, _longest(lanes.steps - skip), advance, first)[:2]
+
+
+@jax.custom_batching.custom_vmap
+def _longest(steps: Array) -> Array:
+    """Under vmap, the most steps in the batch. Padding changes nothing, and a shared count saves masking."""
+    return steps
+
+
+_longest.def_vmap(lambda _size, _batched, steps: (_longest(steps.max(axis=0)), False))
+
+
+def _chain(slopes: Array, offsets: Array, first: Array) -> Array:
+    """x[0] = first and x[j + 1] = slopes[j] x[j] + offsets[j], for one more x than there are lanes."""
+
+    def link(x: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lane[0] * x + lane[1], x
+
+    last, earlier = lax.scan(link, first, (slopes, offsets))
+    return jnp.concatenate([earlier, last[None]])
+
+
+class _Joins:
+    """The search for starting states at which each lane continues the one before."""
+
+    def __init__(self, theta: Array, first: Array, lanes: Lanes, count: Array) -> None:
+        self.theta, self.first, self.lanes = theta, first, lanes
+        self.live = jnp.arange(lanes.gaps.shape[1]) * lanes.steps < count
+        self.tolerance = JOIN_ULPS * jnp.finfo(theta.dtype).eps
+
+    def error(self, difference: Array, state: Array) -> Array:
+        """A difference of states relative to the intensity."""
+        return jnp.abs(difference) / (state + self.theta[0] / self.theta[2])
+
+    def worst(self, difference: Array, state: Array) -> Array:
+        errors = self.error(difference, state)
+        return jnp.max(jnp.where(self.live, jnp.where(errors < jnp.inf, errors, jnp.inf), 0.0))
+
+    def shifted(self, ends: Array) -> Array:
+        return jnp.append(self.first, ends[:-1])
+
+    def closed(self, starts: Array, ends: Array) -> Array:
+        return self.worst(self.shifted(ends) - starts, starts) <= self.tolerance
+
+    def warm_up(self) -> tuple[Array, Array]:
+        """Starts, and whether they seem not to depend on the empty state that the warm-up began in."""
+        empty = jnp.zeros(self.live.shape, self.theta.dtype)
+        state, _ = _sweep(self.theta, self.lanes, empty, 0, jnp.maximum(self.lanes.steps - WARM_UP, 0))
+        starts, slopes = self.shifted(state[()]), jnp.append(0.0, state[len(self.theta),][:-1])
+        return starts, self.worst(slopes * starts.max(), starts) <= self.tolerance
+
+    def repair(self, starts: Array, needed: Array, verified: Array) -> Array:
+        """Better starts. Unless `verified`, the last Newton step is trusted once it is small."""
+        linear = len(self.theta) == 3
+
+        def newton(search: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, _, starts, _, sweeps = search
+            state, _ = _sweep(self.theta, self.lanes, starts, 0)
+            ends, slopes = state[()], state[len(self.theta),]
+            moves = _chain(slopes[:-1], ends[:-1] - starts[1:], jnp.zeros_like(self.first))
+            # An overshoot below zero, or to no number at all, falls back on the previous lane's end.
+            better = jnp.where((starts + moves >= 0) & (moves < jnp.inf), starts + moves, self.shifted(ends))
+            closed = self.closed(starts, ends)
+            trusted = ~verified & (linear | (self.worst(moves, starts) < self.tolerance**0.6))
+            return starts, ends, jnp.where(closed, starts, better), ~(closed | trusted), sweeps + 1
+
+        tried, ends, starts, still_open, _ = lax.while_loop(
+            lambda search: search[3] & (search[4] < NEWTON_SWEEPS), newton, (starts, starts, starts, needed, 0)
+        )
+        # A loop of one pass or none, because under vmap a `cond` would always run it.
+        return lax.while_loop(
+            lambda search: search[0], lambda _: (False, self._in_sequence(tried, ends)), (still_open, starts)
+        )[1]
+
+    def _in_sequence(self, tried: Array, ends: Array) -> Array:
+        """Exact starts. A lane is run again only if the start that it was tried with is wrong."""
+
+        def through_lane(start: Array, lane: Array) -> tuple[Array, Array]:
+            def row(step: Array, state: Array) -> Array:
+                gap, weight = (table[step, lane].astype(float) for table in (self.lanes.gaps, self.lanes.weights))
+                return _step(self.theta, state, gap, weight, [], 0)[0][()]
+
+            joins = self.error(start - tried[lane], start) <= self.tolerance / 2
+            end = lax.fori_loop(0, jnp.where(joins, 0, self.lanes.steps), row, start)
+            return jnp.where(joins, ends[lane], end), jnp.where(joins, tried[lane], start)
+
+        return lax.scan(through_lane, self.first, jnp.arange(len(tried)))[1]
+
+
+def _joined_sweep(order: int, theta: Array, first: Array, lanes: Lanes, count: Array) -> tuple[Terms, Terms]:
+    """A sweep from starts that join."""
+    if lanes.gaps.shape[1] == 1:
+        return _sweep(theta, lanes, first[None], order)
+    joins = _Joins(theta, first, lanes, count)
+
+    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
+        starts, closed, attempts, _ = search
+        starts = joins.repair(starts, ~closed, attempts > 0)
+        swept = _sweep(theta, lanes, starts, order)
+        return starts, joins.closed(starts, swept[0][()]), attempts + 1, swept
+
+    starts, forgotten = joins.warm_up()
+    variables = list(range(len(theta) + 1))
+    blank = tuple(
+        dict.fromkeys(keys(*of), starts)
+        for of in [(variables if order else variables[-1:], order or 1), (variables, order)]
+    )
+    return lax.while_loop(
+        lambda search: (search[2] == 0) | (~search[1] & (search[2] < 2)), attempt, (starts, forgotten, 0, blank)
+    )[3]
+
+
+def _derivatives(order: int, vector: Array, data: tuple[Lanes, Array]) -> list[Array]:
+    """(score, last state), and their derivatives in the parameters and the first state."""
+    lanes, count = data
+    own, variables = len(vector) - 1, range(len(vector))
+    state, total = _joined_sweep(order, vector[:-1], vector[-1], lanes, count)
+    last = jnp.maximum(count - 1, 0) // jnp.maximum(lanes.steps, 1)
+    joined = {(): jnp.stack([total[()].sum(), state[()][last]])}
+    starts: Terms = {}
+    for size in range(1, order + 1):
+        level = [key for key in keys(variables, size) if len(key) == size]
+        offsets = substitute(state, starts | dict.fromkeys(level, 0.0), own)
+        seeds = jnp.array([key == (own,) for key in level], vector.dtype)
+        chained = _chain(state[own,], jnp.stack([offsets[key] for key in level], axis=1), seeds)
+        starts |= dict(zip(level, chained[:-1].T, strict=True))
+        totals = substitute(total, starts, own)
+        sums = jnp.stack([totals[key] for key in level]).sum(axis=1)
+        joined |= dict(zip(level, jnp.stack([sums, chained[-1]], axis=1), strict=True))
+    found = [joined[()]]
+    if order > 0:
+        found.append(jnp.stack([joined[a,] for a in variables], axis=-1))
+    if order > 1:
+        found.append(jnp.array([[joined[min(a, b), max(a, b)] for a in variables] for b in variables]).T)
+    return found
+
+
+def _reference(vector: Array, data: tuple[Lanes, Array]) -> Array:
+    """The same by one scan, which JAX can differentiate in any way."""
+
+    def row(state: Array, values: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved, term = _step(vector[:-1], state, *values, [], 0)
+        return moved[()], term[()]
+
+    last, terms = lax.scan(row, vector[-1], (data[0].gaps.T.ravel(), data[0].weights.T.ravel().astype(float)))
+    return jnp.stack([terms.sum(), last])
+
+
+_score = with_derivatives(_reference, _derivatives)

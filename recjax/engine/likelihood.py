@@ -1,0 +1,72 @@
+"""The log-likelihood of event times."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from recjax._pytree import Array
+from recjax.data.events import Events
+from recjax.data.layout import LONG_SERIES
+from recjax.engine import lanes, pairwise, scan
+from recjax.engine.pairing import check_pair, over_series, valid
+from recjax.errors import InputError
+from recjax.model.model import Model
+
+
+def log_likelihood(
+    model: Model,
+    events: Events,
+    *,
+    integral: Literal["exact", "paper"] = "exact",
+    method: Literal["auto", "scan", "lanes"] = "auto",
+) -> Array:
+    """Σ log λ(t_i) - ∫ λ over the window, as a scalar. Stacked series add up.
+
+    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in the precision that JAX is set to. Derivatives are
+    with respect to the model's parameters. Traced parameters out of range give NaN, and an overflow gives -inf.
+
+    Args:
+        model: One model.
+        events: Simultaneous events do not excite each other. History excites and is not scored.
+        integral: "paper" replaces ∫ λ by μT + Σ H(λ_i), which also counts offspring that fall after the window.
+        method: "scan" goes through the events one by one. "lanes" advances many stretches of the series at once,
+            to the same result; "auto" uses it for long series under `recursive` or `hawkes`.
+
+    >>> import recjax as rj
+    >>> events = rj.Events.from_times([1.0, 2.0, 2.5], start=0.0, end=3.0)
+    >>> round(float(log_likelihood(rj.recursive(mu=0.7, kappa=0.35, beta=1.3, alpha=0.4), events)), 4)
+    -3.4106
+    """
+    check_pair(model, events)
+    check_integral(integral)
+    if method not in ("auto", "scan", "lanes"):
+        raise InputError(f"method must be 'auto', 'scan' or 'lanes'; got {method!r}.")
+    if method == "lanes" and not lanes.applies(model):
+        raise InputError("method='lanes' needs a model from recjax.recursive or recjax.hawkes. Use method='auto'.")
+    in_lanes = method == "lanes" or (
+        method == "auto" and lanes.applies(model) and events.times.shape[-1] >= LONG_SERIES
+    )
+    return _total(model, events._unlabelled(), integral == "exact", in_lanes)
+
+
+def check_integral(integral: str) -> None:
+    """Refuse an unknown form of the integral."""
+    if integral not in ("exact", "paper"):
+        raise InputError(f"integral must be 'exact' or 'paper'; got {integral!r}.")
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _total(model: Model, events: Events, exact: bool, in_lanes: bool) -> Array:
+    def one(series: Events) -> Array:
+        if scan.applies(model):
+            score, last = (lanes if in_lanes else scan).score(model, series)
+            score -= scan.state_kernel(model).spent(last, series._tail) if exact else last.sum()
+        else:
+            score = pairwise.log_likelihood(model, series, exact)
+        value = score - model._area() * model.background.integral(series.start, series._duration)
+        # Multiplying, rather than selecting, makes the derivatives NaN too.
+        return jnp.where(value < jnp.inf, value, -jnp.inf) * jnp.where(valid(model, series), 1.0, jnp.nan)
+
+    return jnp.sum(over_series(one, events))

@@ -1,0 +1,178 @@
+"""The recursion for any kernel, and for space: each event's intensity is a sum over the events before it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from recjax._pytree import Array
+from recjax.data.events import Events
+from recjax.engine.forward import with_derivatives
+from recjax.engine.memory import BLOCK, Function, Memory, at_positive, envelope, in_blocks
+from recjax.model.model import Model
+from recjax.model.unconstrained import flatten, unflatten
+
+
+class Rows(NamedTuple):
+    """History and then events, in blocks. Times count from the start of the window."""
+
+    elapsed: Array
+    times: Array
+    live: Array
+    scored: Array
+    marks: Array | None
+    locations: Array | None
+
+    @classmethod
+    def of(cls, model: Model, events: Events) -> Rows:
+        def columns(series: Events, shift: Array, scored: bool) -> Rows:
+            live = jnp.arange(len(series.times)) < series.count
+            marks, locations = model.marks and series.marks, model.space and series.locations
+            return cls(series._elapsed - shift, series.times, live, live & scored, marks, locations)
+
+        rows = columns(events, 0.0, True)
+        if events.history is not None:
+            past = columns(events.history, events.history._duration, False)
+            rows = jax.tree.map(lambda *pair: jnp.concatenate(pair), past, rows)
+        return jax.tree.map(lambda leaf: in_blocks(leaf) if leaf.dtype == bool else in_blocks(leaf, mode="edge"), rows)
+
+
+def in_window(events: Events, blocks: Array) -> Array:
+    """A column in blocks, cut down to the rows of `events`."""
+    first = 0 if events.history is None else len(events.history.times)
+    return blocks.ravel()[first : first + len(events.times)]
+
+
+def background_rate(model: Model, times: Array, locations: Array | None) -> Array:
+    """μ(s, t)."""
+    return model.background.rate(times) * (1.0 if model.space is None else model.space.background_density(locations))
+
+
+def kernel_bound(model: Model, longest: Array) -> Function:
+    """A bound on the kernel, in time and space, at and beyond a lag."""
+    peak = 1.0 if model.space is None else model.space.density(jnp.zeros(model.space.dimensions))
+    return envelope(lambda lag: peak * model.kernel.density(lag), longest)
+
+
+def spread_to(model: Model, locations: Array | None) -> Function | None:
+    """The spatial kernel from any sources to `locations`, of shape (targets, sources)."""
+    space = model.space
+    return None if space is None or locations is None else lambda sources: space.density(locations[:, None] - sources)
+
+
+def run(model: Model, rows: Rows) -> tuple[Array, Array]:
+    """The intensity and the productivity of every row."""
+    bound = kernel_bound(model, rows.elapsed[-1, -1] - rows.elapsed[0, 0] + 1e-30)
+
+    def through_block(memory: Memory, item: tuple[Array, Rows]) -> tuple[Memory, tuple[Array, Array]]:
+        index, block = item
+        spread = spread_to(model, block.locations)
+        base = background_rate(model, block.times, block.locations)
+        base = memory.add_up(
+            jnp.where(block.live.any(), index, 0), block.elapsed, base, model.kernel.density, bound, spread
+        )
+        within = at_positive(model.kernel.density, block.elapsed[:, None] - block.elapsed)
+        within = within if spread is None else within * spread(block.locations)
+        factors = jnp.where(block.live, 1.0 if model.marks is None else model.marks(block.marks), 0.0)
+
+        def excite(intensities: Array, source: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            row, factor, column = source
+            offspring = factor * model.productivity(intensities[row])
+            return intensities + offspring * column, offspring
+
+        intensities, offspring = lax.scan(excite, base, (jnp.arange(BLOCK), factors, within.T))
+        return memory.record(index, offspring), (intensities, offspring)
+
+    first = Memory.empty(rows.elapsed, rows.locations)
+    return lax.scan(through_block, first, (jnp.arange(len(rows.elapsed)), rows))[1]
+
+
+def log_likelihood(model: Model, events: Events, exact: bool) -> Array:
+    """Σ log λ_i minus the excitation's integral."""
+
+    def score(vector: Array, data: tuple[Model, Rows, Array]) -> Array:
+        template, rows, duration = data
+        model = unflatten(template, vector)
+        intensities, offspring = run(model, rows)
+        shares = at_positive(model.kernel.cdf, duration - rows.elapsed) * _inside(model, rows) if exact else 1.0
+        if events.history is not None:
+            shares -= at_positive(model.kernel.cdf, -rows.elapsed) * (_inside(model, rows) if exact else 1.0)
+        return jnp.sum(jnp.where(rows.scored, jnp.log(intensities), 0.0) - offspring * shares)
+
+    return with_derivatives(score)(flatten(model), (lax.stop_gradient(model), Rows.of(model, events), events._duration))
+
+
+def event_values(model: Model, events: Events) -> Array:
+    """`run` as one array of shape (2, blocks, BLOCK) that JAX can differentiate in reverse mode too."""
+    values = with_derivatives(lambda vector, data: jnp.stack(run(unflatten(data[0], vector), data[1])))
+    return values(flatten(model), (lax.stop_gradient(model), Rows.of(model, events)))
+
+
+def intensity(model: Model, events: Events, elapsed: Array, locations: Array | None) -> Array:
+    """λ just before each of the times since the start: at `locations`, or else over the whole region."""
+
+    def at_targets(model: Model, rows: Rows, offspring: Array, elapsed: Array, times: Array, locations: Any) -> Array:
+        if locations is None:
+            offspring, rows = offspring * _inside(model, rows), rows._replace(locations=None)
+            area, model = model._area(), model._replace(space=None)
+            base = area * model.background.rate(times)
+        else:
+            base = background_rate(model, times, locations)
+        bound = kernel_bound(model, jnp.max(elapsed) - rows.elapsed[0, 0] + 1e-30)
+        return _sum_at(model, rows, offspring, elapsed, locations, base, model.kernel.density, bound)
+
+    return _query(at_targets, model, events, elapsed, events.start + elapsed, locations)
+
+
+def excitation_integral(model: Model, events: Events, elapsed: Array) -> Array:
+    """The excitation's integral over the region, from the start of the window to each of the times since then."""
+
+    def at_targets(model: Model, rows: Rows, offspring: Array, elapsed: Array) -> Array:
+        def survival(lag: Array) -> Array:
+            return 1 - model.kernel.cdf(lag)
+
+        offspring, elapsed = offspring * _inside(model, rows), jnp.append(elapsed, 0.0)
+        born = jnp.append(0.0, jnp.cumsum(offspring))[jnp.searchsorted(rows.elapsed.ravel(), elapsed)]
+        bound = envelope(survival, jnp.max(elapsed) - rows.elapsed[0, 0] + 1e-30)
+        base = 1 + 1e-3 * lax.stop_gradient(born)  # keeps the tolerance above the rounding error of 1 - cdf
+        pending = _sum_at(model, rows._replace(locations=None), offspring, elapsed, None, base, survival, bound) - base
+        return (born - pending)[:-1] - (born - pending)[-1]
+
+    return _query(at_targets, model, events, elapsed)
+
+
+def _query(at_targets: Any, model: Model, events: Events, *targets: Any) -> Array:
+    def values(vector: Array, data: tuple[Model, Rows, Any]) -> Array:
+        model = unflatten(data[0], vector)
+        return at_targets(model, data[1], run(model, data[1])[1], *data[2])
+
+    return with_derivatives(values)(flatten(model), (lax.stop_gradient(model), Rows.of(model, events), targets))
+
+
+def _sum_at(
+    model: Model,
+    rows: Rows,
+    weights: Array,
+    elapsed: Array,
+    locations: Array | None,
+    base: Array,
+    function: Function,
+    bound: Function,
+) -> Array:
+    memory, order = Memory.of(rows.elapsed, weights, rows.locations), jnp.argsort(elapsed)
+
+    def chunk(targets: tuple[Array, Array, Array | None]) -> Array:
+        times, base, locations = targets
+        end = jnp.searchsorted(rows.elapsed[:, 0], times[-1])
+        return memory.add_up(end, times, base, function, bound, spread_to(model, locations))
+
+    chunks = jax.tree.map(lambda column: in_blocks(column[order], mode="edge"), (elapsed, base, locations))
+    return jnp.zeros_like(base).at[order].set(lax.map(chunk, chunks).ravel()[: len(order)])
+
+
+def _inside(model: Model, rows: Rows) -> Array:
+    """The share of each row's offspring that stays in the region, a block at a time to bound the memory."""
+    return 1.0 if model.space is None else lax.map(model.space.mass, rows.locations)

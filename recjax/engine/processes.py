@@ -1,0 +1,229 @@
+"""Simulators as streams of events. Each gives the next `BLOCK` events for a key, with no end in mind.
+
+None of the exact ones needs a bound on the intensity: each waiting time comes from inverting an integral.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from recjax._numerics import compensated_add, fast_log
+from recjax._pytree import Array
+from recjax.data.events import Events
+from recjax.engine import pairwise, scan
+from recjax.engine.memory import BLOCK, Memory, at_positive
+from recjax.model.model import Model
+
+
+class Drawn(NamedTuple):
+    """Simulated events. `elapsed` counts from the start; `exceeded` marks where a thinning bound proved too low."""
+
+    gap: Array
+    elapsed: Array
+    intensity: Array
+    productivity: Array
+    mark: Array | None
+    location: Array | None
+    exceeded: Array
+
+
+class Process:
+    """What the simulators share. `bound` switches from exact simulation to the paper's thinning."""
+
+    def __init__(self, model: Model, start: Array, duration: Array, bound: Array | None) -> None:
+        self.model, self.start, self.duration, self.bound = model, start, duration, bound
+
+    def first(self, key: Array, history: Events | None) -> Any:
+        """The carry at the start."""
+        raise NotImplementedError
+
+    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
+        """The next events."""
+        raise NotImplementedError
+
+    def _marks(self, key: Array) -> Array | None:
+        return None if self.model.marks is None else self.model.marks.sample(key, (BLOCK,))
+
+    def _offspring(self, intensity: Array, mark: Array | None) -> Array:
+        return self.model.productivity(intensity) * (1.0 if self.model.marks is None else self.model.marks(mark))
+
+    def _thin(self, key: Array, now: Array, rate_after: Callable[[Array, Any], Array]) -> tuple[Array, Any, Array]:
+        """The wait for the next kept candidate, its location, and whether the intensity was seen above the bound."""
+        space = self.model.space
+
+        def candidate(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            key, wait, _, exceeded, _ = search
+            key, time_key, place_key, keep_key = jax.random.split(key, 4)
+            wait += jax.random.exponential(time_key) / (self.bound * self.model._area())
+            location = None if space is None else space.sample_uniform(place_key)
+            rate, inside = rate_after(wait, location), now + wait <= self.duration
+            rejected = jax.random.uniform(keep_key) * self.bound >= rate
+            return key, wait, location, exceeded | (inside & (rate > self.bound)), rejected & inside
+
+        nowhere = None if space is None else jnp.zeros(space.dimensions)
+        return lax.while_loop(lambda search: search[4], candidate, (key, jnp.zeros(()), nowhere, False, True))[1:4]
+
+
+class StateProcess(Process):
+    """For O(1) state: the next event is the earlier of a background and an excited waiting time."""
+
+    def first(self, key: Array, history: Events | None) -> Any:
+        state = (
+            0 * scan.state_kernel(self.model).impulse() if history is None else scan.final_state(self.model, history)
+        )
+        return state, (jnp.zeros(()), jnp.zeros(()))
+
+    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
+        background, kernel = self.model.background, scan.state_kernel(self.model)
+        impulse = kernel.impulse()
+
+        def step(carry: Any, randoms: tuple[Array, Array | None]) -> tuple[Any, Drawn]:
+            (state, clock), (draw, mark) = carry, randoms
+            now = self.start + clock[0]
+
+            def rate_after(wait: Array, _: Any = None) -> Array:
+                return background.rate(now + wait) + kernel.rate(kernel.advance(state, wait))
+
+            if self.bound is None:
+                gap = jnp.minimum(background.waiting_time(now, draw[0]), kernel.waiting_time(state, draw[1]))
+                exceeded = jnp.array(False)
+            else:
+                gap, _, exceeded = self._thin(draw, clock[0], rate_after)
+                exceeded |= (rate_after(jnp.zeros(())) > self.bound) & (clock[0] <= self.duration)
+            intensity, clock = rate_after(gap), compensated_add(clock, gap)
+            offspring = self._offspring(intensity, mark)
+            drawn = Drawn(gap, clock[0], intensity, offspring, mark, None, exceeded)
+            return (kernel.advance(state, gap) + offspring * impulse, clock), drawn
+
+        draw_key, mark_key = jax.random.split(key) if self.model.marks is not None else (key, key)
+        draws = _exponentials(draw_key, (BLOCK, 2)) if self.bound is None else jax.random.split(draw_key, BLOCK)
+        return lax.scan(step, carry, (draws, self._marks(mark_key)))
+
+
+class _Children(NamedTuple):
+    """For each parent: when and where its next child falls, and the share of its kernel that lies before then."""
+
+    due: Array
+    level: Array
+    place: Array | None
+
+
+class BranchingProcess(Process):
+    """For any kernel, and for space: each event has a Poisson stream of children, and the earliest child is next.
+
+    Children outside the region are passed over. `blocks` is the most blocks that will be asked for.
+    """
+
+    def __init__(self, model: Model, start: Array, duration: Array, bound: Array | None, blocks: int) -> None:
+        super().__init__(model, start, duration, bound)
+        self.blocks, self.quantile = blocks, model.kernel.quantile_function()
+
+    def first(self, key: Array, history: Events | None) -> Any:
+        model, shape = self.model, (self.blocks, BLOCK)
+        places = None if model.space is None else jnp.zeros((*shape, model.space.dimensions))
+        times, children = jnp.zeros(shape), _Children(jnp.full(shape, jnp.inf), jnp.zeros(shape), places)
+        weights = jnp.zeros((0, BLOCK))
+        history_key, background_key = jax.random.split(key)
+        if history is not None:
+            rows = pairwise.Rows.of(model, history)
+            past, weights = rows.elapsed - history._duration, pairwise.run(model, rows)[1]
+            keys, levels = jax.random.split(history_key, past.shape), at_positive(model.kernel.cdf, -past)
+            waiting = jax.vmap(jax.vmap(self._next_child))(keys, past, rows.locations, weights, levels)
+            times, places, children = jax.tree.map(
+                lambda *pair: jnp.concatenate(pair), (past, rows.locations, waiting), (times, places, children)
+            )
+        self.past_blocks = len(weights)
+        self.kernel_bound = pairwise.kernel_bound(model, self.duration - times[0, 0])
+        memory = Memory.empty(times, places)
+        if history is not None:
+            memory = lax.fori_loop(0, len(weights), lambda index, known: known.record(index, weights[index]), memory)
+        immigrant = self._next_immigrant(background_key, jnp.zeros(()))
+        return memory, children, children.due.min(axis=1), immigrant, jnp.zeros(())
+
+    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
+        model, block = self.model, index + self.past_blocks
+
+        def step(carry: Any, item: tuple[Array, Array, Array | None]) -> tuple[Any, Drawn]:
+            (memory, children, soonest, immigrant, now), (row, key, mark) = carry, item
+            if self.bound is None:
+                oldest = jnp.argmin(soonest)
+                parent = (oldest, jnp.argmin(children.due[oldest]))
+                child = jax.tree.map(lambda table: table[parent], children)
+                imported, exceeded = immigrant[0] < child.due, jnp.array(False)
+                time, place = _select(imported, immigrant, (child.due, child.place))
+                time = jnp.maximum(time, now)
+            else:
+                wait, place, exceeded = self._thin(key, now, lambda wait, at: self._rate(memory, block, now + wait, at))
+                time = now + wait
+            intensity = self._rate(memory, block, time, place)
+            offspring = self._offspring(intensity, mark)
+            if self.bound is None:
+                immigrant_key, sibling_key, child_key = jax.random.split(key, 3)
+                immigrant = _select(imported, self._next_immigrant(immigrant_key, time), immigrant)
+                where = None if place is None else memory.locations[parent]
+                sibling = self._next_child(
+                    sibling_key, memory.times[parent], where, memory.weights[parent], child.level
+                )
+                children = _put(children, parent, _select(imported, child, sibling))
+                children = _put(children, (block, row), self._next_child(child_key, time, place, offspring, 0 * time))
+                soonest = soonest.at[oldest].set(children.due[oldest].min()).at[block].set(children.due[block].min())
+            stored = _put((memory.times, memory.weights, memory.locations), (block, row), (time, offspring, place))
+            memory = Memory(stored[0], stored[1], memory.totals, stored[2])
+            drawn = Drawn(time - now, time, intensity, offspring, mark, place, exceeded)
+            return (memory, children, soonest, immigrant, time), drawn
+
+        step_key, mark_key = jax.random.split(key)
+        carry, drawn = lax.scan(
+            step, carry, (jnp.arange(BLOCK), jax.random.split(step_key, BLOCK), self._marks(mark_key))
+        )
+        return (carry[0].record(block, drawn.productivity), *carry[1:]), drawn
+
+    def _rate(self, memory: Memory, block: Array, time: Array, place: Array | None) -> Array:
+        """λ from the recorded blocks and the one being filled, whose unused rows have no weight."""
+        model, places = self.model, None if place is None else place[None]
+        spread = pairwise.spread_to(model, places)
+        recent = memory.weights[block] * at_positive(model.kernel.density, time - memory.times[block])
+        if spread is not None and memory.locations is not None:
+            recent *= spread(memory.locations[block])[0]
+        base = pairwise.background_rate(model, self.start + time[None], places) + recent.sum()
+        return memory.add_up(block, time[None], base, model.kernel.density, self.kernel_bound, spread)[0]
+
+    def _next_immigrant(self, key: Array, now: Array) -> tuple[Array, Array | None]:
+        time_key, place_key = jax.random.split(key)
+        wait = self.model.background.waiting_time(self.start + now, _exponentials(time_key, ()) / self.model._area())
+        return now + wait, None if self.model.space is None else self.model.space.sample_background(place_key)
+
+    def _next_child(self, key: Array, time: Array, location: Array | None, offspring: Array, level: Array) -> _Children:
+        space = self.model.space
+
+        def propose(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            key, level_key, place_key = jax.random.split(search[0], 3)
+            level = search[1] + _exponentials(level_key, ()) / offspring
+            if space is None:
+                return key, level, None, False
+            place = space.sample(place_key, location)
+            return key, level, place, (level < 1) & (level > search[1]) & ~space.contains(place)
+
+        _, level, place, _ = lax.while_loop(lambda search: search[3], propose, (key, level, location, True))
+        return _Children(
+            jnp.where(level < 1, time + self.quantile(jnp.where(level < 1, level, 0.5)), jnp.inf), level, place
+        )
+
+
+def _exponentials(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard exponential variables that are never 0."""
+    uniform = jax.random.uniform(key, shape)
+    return -fast_log(uniform + jnp.finfo(uniform.dtype).eps / 2)
+
+
+def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
+
+
+def _put(tables: Any, index: tuple[Array, Array], values: Any) -> Any:
+    return jax.tree.map(lambda table, value: table.at[index].set(value), tables, values)

@@ -1,0 +1,298 @@
+"""Time kernels g(v): the density of the delay from a case to each case that it causes."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from recjax._numerics import exprel, fast_log, integrate, solve_increasing
+from recjax._pytree import Array, is_traced, static
+from recjax.errors import InputError
+from recjax.model.part import Declaration, Part, parameter
+
+__all__ = ["Erlang", "Exponential", "Gamma", "Kernel", "Lognormal", "Mixture", "Omori", "StateKernel", "Weibull"]
+
+
+class Kernel(Part):
+    """A new kernel declares its parameters and defines `density`. A closed-form `cdf` is optional and faster."""
+
+    def density(self, lag: Array) -> Array:
+        """g at lags above 0, elementwise. It must integrate to 1."""
+        raise NotImplementedError
+
+    def cdf(self, lag: Array) -> Array:
+        """∫ g over [0, lag] at lags above 0, elementwise. The default is quadrature, good to 1e-10 if g is smooth."""
+        edges = _panel_edges()
+        # Panels past the longest lag are not needed, and the density may overflow there.
+        totals = self._totals(jnp.minimum(edges, jax.lax.stop_gradient(jnp.max(lag, initial=edges[0]))))
+        panel = jnp.clip(jnp.searchsorted(edges, lag) - 1, 0, len(edges) - 1)
+        return totals[panel] + self._mass(edges[panel], jnp.maximum(lag, edges[0]))
+
+    def quantile_function(self) -> Callable[[Array], Array]:
+        """The inverse of `cdf` for one probability. Tables are built here, once, outside a simulation's loop."""
+        edges = _panel_edges()
+        tabulated = type(self).cdf is Kernel.cdf
+        totals = self._totals(edges) if tabulated else jnp.nan_to_num(self.cdf(edges), nan=1.0)
+
+        def quantile(probability: Array) -> Array:
+            panel = jnp.clip(jnp.searchsorted(totals, probability) - 1, 0, len(edges) - 2)
+            cdf = (lambda lag: totals[panel] + self._mass(edges[panel], lag)) if tabulated else self.cdf
+            return solve_increasing(cdf, jnp.minimum(probability, totals[-1]), edges[panel + 1])
+
+        return quantile
+
+    def mean(self) -> Array:
+        """The mean delay."""
+        edges = _panel_edges()
+        return jnp.nansum(integrate(lambda lag: lag * self.density(lag), edges[:-1], edges[1:], 8))
+
+    def check(self) -> None:
+        if type(self).__module__ != __name__ and not is_traced(self):
+            closed = type(self).cdf is not Kernel.cdf
+            mass = float(self._totals(_panel_edges())[-1])
+            if not abs(mass - 1) < (0.02 if closed else 1e-4):
+                cure = "Normalise it" + ("." if closed else ", or define cdf too if it has jumps.")
+                raise InputError(f"The density of {type(self).__name__} integrates to {mass:.6g}, not 1. {cure}")
+
+    def _mass(self, low: Array, high: Array) -> Array:
+        return integrate(lambda x: self.density(jnp.exp(x)) * jnp.exp(x), jnp.log(low), jnp.log(high), 8)
+
+    def _totals(self, edges: Array) -> Array:
+        masses = self._mass(edges[:-1], edges[1:])
+        return jnp.append(0.0, jnp.cumsum(jnp.where(jnp.isnan(masses) & (edges[1:] > 1), 0.0, masses)))
+
+
+def _panel_edges() -> Array:
+    """Lags over nearly the whole floating-point range: 1% apart near 1, and 15% apart near 1e6 or 1e-6."""
+    reach = math.asinh(0.9 * math.log(jnp.finfo(jnp.result_type(float)).max))
+    return jnp.asarray(np.exp(np.sinh(np.linspace(-reach, reach, 1281))))
+
+
+class StateKernel(Kernel):
+    """A kernel whose whole past fits in a short vector, so that each event costs O(1).
+
+    The state holds expected future cases on its last axis, and all four methods are linear in it.
+    """
+
+    def impulse(self) -> Array:
+        """The state just after one event of productivity 1. It adds up to 1."""
+        raise NotImplementedError
+
+    def advance(self, state: Array, gap: Array) -> Array:
+        """The state after `gap` without events."""
+        raise NotImplementedError
+
+    def rate(self, state: Array) -> Array:
+        """The state's contribution to the intensity."""
+        raise NotImplementedError
+
+    def spent(self, state: Array, gap: Array) -> Array:
+        """The integral of `rate` over `gap` without events."""
+        return jnp.sum(state - self.advance(state, gap), axis=-1)
+
+    def waiting_time(self, state: Array, mass: Array) -> Array:
+        """The gap over which `spent` reaches `mass`, for one state; infinite if it never does."""
+        reached = mass < state.sum()
+        state, mass = jnp.where(reached, state, self.impulse()), jnp.where(reached, mass, 0.5)
+        guess = self.mean() * mass / state.sum()
+        return jnp.where(reached, solve_increasing(lambda gap: self.spent(state, gap), mass, guess), jnp.inf)
+
+    def density(self, lag: Array) -> Array:
+        return self.rate(self.advance(self.impulse(), lag))
+
+    def cdf(self, lag: Array) -> Array:
+        return self.spent(self.impulse(), lag)
+
+    def quantile_function(self) -> Callable[[Array], Array]:
+        return lambda probability: self.waiting_time(self.impulse(), probability)
+
+
+class Exponential(StateKernel):
+    """g(v) = beta exp(-beta v)."""
+
+    beta: Array = parameter(0, time=-1, meaning="rate at which a case stops causing others; 1/beta is the mean delay")
+
+    def impulse(self) -> Array:
+        return jnp.ones(1)
+
+    def advance(self, state: Array, gap: Array) -> Array:
+        return state * jnp.exp(-self.beta * gap)[..., None]
+
+    def rate(self, state: Array) -> Array:
+        return self.beta * state[..., 0]
+
+    def spent(self, state: Array, gap: Array) -> Array:
+        return -state[..., 0] * jnp.expm1(-self.beta * gap)
+
+    def waiting_time(self, state: Array, mass: Array) -> Array:
+        share = mass / state[0]
+        left = 1 - share
+        # The second term restores what rounding took from `left`, as log1p would.
+        return jnp.where(left > 0, (((left - 1) + share) - fast_log(left)) / self.beta, jnp.inf)
+
+    def mean(self) -> Array:
+        return 1 / self.beta
+
+
+class Mixture(StateKernel):
+    """A sum of exponentials, g(v) = Σ w[k] beta[k] exp(-beta[k] v).
+
+    Component k takes `share[k]` of the weight that earlier components left, and the last takes the rest.
+    So there is one share fewer than there are rates, and with two components w = (share, 1 - share).
+    """
+
+    beta: Array = parameter(0, time=-1, meaning="decay rate of one exponential component")
+    share: Array = parameter(0, 1, meaning="a component's share of the weight that earlier components left")
+
+    def check(self) -> None:
+        if np.ndim(self.beta) != 1 or np.shape(self.share) != (np.size(self.beta) - 1,):
+            raise InputError("beta must list the rates, and share must list one number fewer.")
+
+    def impulse(self) -> Array:
+        return jnp.append(self.share, 1.0) * jnp.append(1.0, jnp.cumprod(1 - self.share))
+
+    def advance(self, state: Array, gap: Array) -> Array:
+        return state * jnp.exp(-self.beta * jnp.asarray(gap)[..., None])
+
+    def rate(self, state: Array) -> Array:
+        return jnp.sum(self.beta * state, axis=-1)
+
+    def spent(self, state: Array, gap: Array) -> Array:
+        return -jnp.sum(state * jnp.expm1(-self.beta * jnp.asarray(gap)[..., None]), axis=-1)
+
+    def mean(self) -> Array:
+        return jnp.sum(self.impulse() / self.beta)
+
+
+class Erlang(StateKernel):
+    """The sum of `stages` exponential delays of rate beta. It peaks at (stages - 1) / beta."""
+
+    beta: Array = parameter(0, time=-1, meaning="rate of each stage of the delay; stages/beta is the mean delay")
+    stages: int = static(2)
+
+    def check(self) -> None:
+        if not isinstance(self.stages, int | np.integer) or not 1 <= self.stages <= 50:
+            raise InputError(f"stages must be a whole number from 1 to 50; got {self.stages!r}. Or use Gamma.")
+        object.__setattr__(self, "stages", int(self.stages))
+
+    def impulse(self) -> Array:
+        return jnp.zeros(self.stages).at[0].set(1.0)
+
+    def advance(self, state: Array, gap: Array) -> Array:
+        moves = np.arange(self.stages)[:, None] - np.arange(self.stages)
+        transition = jnp.where(moves >= 0, self._poisson(gap)[..., np.abs(moves)], 0.0)
+        return jnp.sum(transition * state[..., None, :], axis=-1)
+
+    def rate(self, state: Array) -> Array:
+        return self.beta * state[..., -1]
+
+    def spent(self, state: Array, gap: Array) -> Array:
+        too_few = jnp.cumsum(self._poisson(gap).at[..., 0].set(0.0), axis=-1)[..., ::-1]
+        return jnp.sum(state * (-jnp.expm1(-self.beta * gap)[..., None] - too_few), axis=-1)
+
+    def mean(self) -> Array:
+        return self.stages / self.beta
+
+    def _poisson(self, gap: Array) -> Array:
+        """The chance of passing 0, 1, ... stages during `gap`."""
+        chances = [jnp.exp(-self.beta * gap)]
+        for passed in range(1, self.stages):
+            chances.append(chances[-1] * self.beta * gap / passed)
+        return jnp.stack(chances, axis=-1)
+
+
+class Omori(Kernel):
+    """g(v) ∝ (v + c)^(-p) up to `cutoff`. Without a cutoff, p must be above 1.
+
+    A cutoff at the window's length admits any p > 0 and leaves the likelihood as it is.
+    """
+
+    c: Array = parameter(0, time=1, meaning="delay after which the power-law decay sets in")
+    p: Array = parameter(0, meaning="exponent of the decay")
+    cutoff: Array | None = None
+
+    def declarations(self) -> dict[str, Declaration]:
+        declared = super().declarations()
+        return declared | {"p": declared["p"]._replace(lower=1.0)} if self.cutoff is None else declared
+
+    def check(self) -> None:
+        if self.cutoff is not None and not is_traced(self.cutoff) and not 0 < self.cutoff < np.inf:
+            raise InputError(f"cutoff must be finite and above 0, or None; got {self.cutoff}.")
+
+    def density(self, lag: Array) -> Array:
+        density = jnp.exp(-self.p * jnp.log1p(lag / self.c)) / (self.c * self._total())
+        return density if self.cutoff is None else jnp.where(lag <= self.cutoff, density, 0.0)
+
+    def cdf(self, lag: Array) -> Array:
+        return self._area(lag if self.cutoff is None else jnp.minimum(lag, self.cutoff), self.p) / self._total()
+
+    def mean(self) -> Array:
+        if self.cutoff is None:
+            return jnp.where(self.p > 2, self.c / (self.p - 2), jnp.inf)
+        return self.c * (self._area(self.cutoff, self.p - 1) / self._total() - 1)
+
+    def _area(self, lag: Array, power: Array) -> Array:
+        """∫ (1 + x)^(-power) dx up to lag / c, smooth through power = 1."""
+        length = jnp.log1p(lag / self.c)
+        return length * exprel((1 - power) * length)
+
+    def _total(self) -> Array:
+        return 1 / (self.p - 1) if self.cutoff is None else self._area(self.cutoff, self.p)
+
+
+class Gamma(Kernel):
+    """g(v) ∝ v^(shape - 1) exp(-beta v). Its `cdf` is by quadrature, since `gammainc` has no second derivative."""
+
+    shape: Array = parameter(0, meaning="shape of the delay; above 1 it peaks after the case")
+    beta: Array = parameter(0, time=-1, meaning="rate of the delay; shape/beta is the mean delay")
+
+    def density(self, lag: Array) -> Array:
+        scaled = self.beta * lag
+        log_scaled = jnp.log(self.beta) + jnp.log(lag)
+        return self.beta * jnp.exp((self.shape - 1) * log_scaled - scaled - special.gammaln(self.shape))
+
+    def mean(self) -> Array:
+        return self.shape / self.beta
+
+
+class Lognormal(Kernel):
+    """log v is normal, with mean log `median` and standard deviation `log_sd`."""
+
+    median: Array = parameter(0, time=1, meaning="median delay")
+    log_sd: Array = parameter(0, meaning="standard deviation of the log delay")
+
+    def density(self, lag: Array) -> Array:
+        return jnp.exp(-(self._score(lag) ** 2) / 2) / (lag * self.log_sd * math.sqrt(2 * math.pi))
+
+    def cdf(self, lag: Array) -> Array:
+        return special.ndtr(self._score(lag))
+
+    def mean(self) -> Array:
+        return self.median * jnp.exp(self.log_sd**2 / 2)
+
+    def _score(self, lag: Array) -> Array:
+        return (jnp.log(lag) - jnp.log(self.median)) / self.log_sd
+
+
+class Weibull(Kernel):
+    """P(delay > v) = exp(-(v / scale)^shape)."""
+
+    shape: Array = parameter(0, meaning="shape of the delay; above 1 it peaks after the case")
+    scale: Array = parameter(0, time=1, meaning="delay within which 63% of transmission happens")
+
+    def density(self, lag: Array) -> Array:
+        power = self._log_power(lag)
+        return self.shape / lag * jnp.exp(power - jnp.exp(power))
+
+    def cdf(self, lag: Array) -> Array:
+        return -jnp.expm1(-jnp.exp(self._log_power(lag)))
+
+    def mean(self) -> Array:
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
+
+    def _log_power(self, lag: Array) -> Array:
+        """log (v / scale)^shape, capped where the density is 0 anyway so that its derivatives stay finite."""
+        return jnp.minimum(self.shape * (jnp.log(lag) - jnp.log(self.scale)), 10.0)

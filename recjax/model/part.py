@@ -1,0 +1,126 @@
+"""What every part of a model shares: declared parameters, their ranges and their units."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax._pytree import Array, Pytree, is_traced
+from recjax.errors import InputError
+
+
+class Declaration(NamedTuple):
+    """The range, the unit and the meaning of a parameter."""
+
+    lower: float
+    upper: float
+    closed: bool
+    time: int
+    space: int
+    meaning: str
+
+    def holds(self, value: Array) -> Array:
+        """Whether each number is in range. NaN and infinity never are."""
+        return ((value >= self.lower) if self.closed else (value > self.lower)) & (value < self.upper)
+
+    def describe(self) -> str:
+        """The range in words."""
+        limits = [f"{'at least' if self.closed else 'above'} {self.lower:g}"] if self.lower > -math.inf else []
+        limits += [f"below {self.upper:g}"] if self.upper < math.inf else []
+        return " and ".join(["finite", *limits])
+
+
+def parameter(
+    lower: float = -math.inf,
+    upper: float = math.inf,
+    *,
+    closed: bool = False,
+    time: int = 0,
+    space: int = 0,
+    meaning: str = "",
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field of a part as a parameter to be fitted: a number, an array or a pytree of arrays.
+
+    Args:
+        lower, upper: Its open range. `closed` admits `lower` itself.
+        time, space: The powers of time and length in its unit: `time=-1` for a rate. Fits use them to find starts.
+        meaning: A few words for reports.
+        default: Its value when none is given.
+    """
+    declaration = Declaration(lower, upper, closed, time, space, meaning)
+    return dataclasses.field(default=default, metadata={"parameter": declaration})
+
+
+class Part(Pytree):
+    """A background, productivity, kernel, mark scaling or spatial kernel.
+
+    Fields made with `parameter` are fitted, fields made with `static` shape the code, and other fields are
+    constant arrays. Values are checked on creation unless they are tracers.
+    """
+
+    # Every part by its qualified name. A saved fit can name only classes that the program has already defined.
+    registry: ClassVar[dict[str, type["Part"]]] = {}
+    # Parameters that the form of the part holds at a value, such as alpha = 0 in a Hawkes model.
+    implied: ClassVar[Mapping[str, float]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Part.registry[cls.kind()] = cls
+
+    @classmethod
+    def kind(cls) -> str:
+        """The name under which the part is saved."""
+        return f"{cls.__module__.removeprefix('recjax.model.')}.{cls.__qualname__}"
+
+    @classmethod
+    def _unchecked(cls, fields: Mapping[str, Any]) -> Self:
+        part = object.__new__(cls)._replace(**fields)
+        part._convert()
+        return part
+
+    def _convert(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not field.metadata.get("static"):
+                object.__setattr__(self, field.name, _as_floats(value, field.name))
+            elif isinstance(value, list | np.ndarray | jax.Array):
+                object.__setattr__(self, field.name, tuple(np.asarray(value).tolist()))
+
+    def __post_init__(self) -> None:
+        self._convert()
+        for name, declaration in self.declarations().items():
+            for leaf in jax.tree.leaves(getattr(self, name)):
+                if not is_traced(leaf) and not np.all(declaration.holds(np.asarray(leaf))):
+                    raise InputError(f"{name} must be {declaration.describe()}; got {np.asarray(leaf).tolist()}.")
+        with jax.ensure_compile_time_eval():
+            self.check()
+
+    def check(self) -> None:
+        """Raise `InputError` if the fields do not fit together. Fields may be tracers."""
+
+    def declarations(self) -> dict[str, Declaration]:
+        """The parameters, in order."""
+        fields = dataclasses.fields(self)
+        return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
+
+
+def _as_floats(value: Any, name: str) -> Any:
+    """Lists of numbers become arrays, and integers floats, so that every field can be differentiated."""
+    if value is None or isinstance(value, jax.Array):
+        return value if value is None or jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if isinstance(value, Mapping):
+        return {key: _as_floats(item, name) for key, item in value.items()}
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, float)
+        if not isinstance(value, str | bool):
+            array = np.array(value, np.float64)
+            return array if array.ndim else float(array)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a number, an array or a dict of arrays; got {value!r}.")

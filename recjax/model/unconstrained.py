@@ -1,0 +1,149 @@
+"""The map between a model and a vector of real numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from recjax._pytree import Array, Pytree, static
+from recjax.errors import InputError
+from recjax.model.model import Model
+from recjax.model.part import Declaration
+
+_USUAL_ORDER = ("mu", "kappa", "beta", "alpha")
+
+
+class Unconstrained(Pytree):
+    """Maps a model's free parameters to and from a real vector, for any optimiser or sampler.
+
+    Positive parameters go through log and bounded ones through logit. Arrays give one entry for each element,
+    named like `cos[0]`. Build one with `recjax.unconstrain`.
+
+    Attributes:
+        names: The vector's entries, in order.
+        template: The model, which supplies the fixed parameters.
+    """
+
+    template: Model
+    names: tuple[str, ...] = static()
+
+    def to_vector(self, model: Model | None = None) -> Array:
+        """The vector of `model`, by default the template."""
+        values = flatten(self.template if model is None else model)[self._positions()]
+        return to_real(values, *self._limits())
+
+    def to_model(self, vector: Array) -> Model:
+        """The model at `vector`."""
+        if jnp.shape(vector) != (len(self.names),):
+            raise InputError(f"The vector must hold {', '.join(self.names)}; got shape {jnp.shape(vector)}.")
+        values = flatten(self.template).at[self._positions()].set(from_real(vector, *self._limits()))
+        return unflatten(self.template, values)
+
+    def log_jacobian(self, vector: Array) -> Array:
+        """log |det ∂parameters / ∂vector|. Add it to a log density that is written in the parameters."""
+        lower, upper = self._limits()
+        width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+        bounded = np.log(width) + jax.nn.log_sigmoid(vector) + jax.nn.log_sigmoid(-vector)
+        sides = np.isfinite(lower).astype(int) - np.isfinite(upper)
+        return jnp.sum(jnp.where(np.isfinite(upper - lower), bounded, sides * vector))
+
+    def _positions(self) -> np.ndarray:
+        order = {name: position for position, name in enumerate(entries(self.template))}
+        return np.array([order[name] for name in self.names], int)
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        declared = entries(self.template)
+        return tuple(np.array([declared[name][:2] for name in self.names], float).reshape(-1, 2).T)
+
+
+def unconstrain(model: Model, fixed: Mapping[str, Any] | None = None) -> Unconstrained:
+    """The map between `model` and an unconstrained vector. `fixed` holds parameters at the values it gives.
+
+    >>> import recjax as rj
+    >>> mapping = rj.unconstrain(rj.recursive(1.0, 2.0, 1.0, 0.5), fixed={"alpha": 1.0})
+    >>> mapping.names
+    ('mu', 'kappa', 'beta')
+    >>> float(mapping.to_model(mapping.to_vector()).params["alpha"])
+    1.0
+    """
+    held: set[str] = set()
+    declared = entries(model)
+    for name, value in (fixed or {}).items():
+        whole, _, _ = name.partition("[")
+        if name in model.params:
+            if jax.tree.map(np.shape, model.with_params(**{name: value}).params) != jax.tree.map(
+                np.shape, model.params
+            ):
+                raise InputError(f"The fixed value of {name} must have the shape that it has in the model.")
+            model = model.with_params(**{name: value})
+            held |= {entry for entry in declared if entry.partition("[")[0] == name}
+        elif name in declared:
+            leaves, structure = jax.tree.flatten(model.params[whole])
+            chosen = iter([entry == name for entry in declared if entry.partition("[")[0] == whole])
+            masks = [np.fromiter(chosen, bool, np.size(leaf)).reshape(np.shape(leaf)) for leaf in leaves]
+            leaves = [mask * value + ~mask * leaf for mask, leaf in zip(masks, leaves, strict=True)]
+            model = model.with_params(**{whole: jax.tree.unflatten(structure, leaves)})
+            held.add(name)
+        elif name not in model.productivity.implied:
+            raise InputError(f"Cannot fix {name}: the model's parameters are {', '.join(declared)}.")
+        elif model.productivity.implied[name] != value:
+            raise InputError(f"This model holds {name} at {model.productivity.implied[name]:g}. Use recjax.recursive.")
+    return Unconstrained(model, tuple(name for name in declared if name not in held))
+
+
+def entries(model: Model) -> dict[str, Declaration]:
+    """Every single number among the parameters, by name, in the order of `flatten`."""
+    declared, found = model._declarations(), {}
+    for name, value in _ordered(model).items():
+        for path, leaf in jax.tree.leaves_with_path(value):
+            stem = name + jax.tree_util.keystr(path).replace("'", "")
+            for index in np.ndindex(np.shape(leaf)):
+                found[stem + (f"[{','.join(map(str, index))}]" if index else "")] = declared[name]
+    return found
+
+
+def flatten(model: Model) -> Array:
+    """All parameters as one vector."""
+    return ravel_pytree(_as_arrays(model))[0]
+
+
+def unflatten(model: Model, values: Array) -> Model:
+    """The inverse of `flatten`, with everything else from `model`. A NumPy vector gives NumPy parameters."""
+    leaves, structure = jax.tree.flatten(list(_ordered(model).values()))
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+    pieces = [values[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in zip(leaves, ends, strict=True)]
+    return model._with(dict(zip(_ordered(model), jax.tree.unflatten(structure, pieces), strict=True)))
+
+
+def to_real(values: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+    """Parameters as real numbers. NumPy values stay NumPy, and so keep their precision."""
+    xp = jnp if isinstance(values, jax.Array) else np
+    above = xp.log(xp.where(np.isfinite(lower), values - np.nan_to_num(lower, neginf=0), 1.0))
+    below = xp.log(xp.where(np.isfinite(upper), np.nan_to_num(upper, posinf=0) - values, 1.0))
+    return xp.where(np.isinf(lower) & np.isinf(upper), values, above - below)
+
+
+def from_real(vector: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+    """The inverse of `to_real`."""
+    xp = jnp if isinstance(vector, jax.Array) else np
+    sides = np.isfinite(lower).astype(int) - np.isfinite(upper)
+    low, high = np.nan_to_num(lower, neginf=0), np.nan_to_num(upper, posinf=0)
+    values = xp.where(sides == 0, vector, low + high + sides * xp.exp(xp.where(sides == 0, 0.0, sides * vector)))
+    bounded = np.isfinite(upper - lower)
+    if not bounded.any():
+        return values
+    return xp.where(bounded, low + (high - low) * xp.exp(-xp.logaddexp(0.0, -vector)), values)
+
+
+def _ordered(model: Model) -> dict[str, Any]:
+    params = model.params
+    return {name: params[name] for name in (*_USUAL_ORDER, *params) if name in params}
+
+
+def _as_arrays(model: Model) -> list[Any]:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), list(_ordered(model).values()))
