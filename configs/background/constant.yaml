@@ -1,0 +1,4 @@
+# @package model
+# μ(t) = mu
+background: backgrounds.Constant
+mu: 0.1

@@ -1,0 +1,26 @@
+# Each part puts its class and its fields under `model`, so any parameter is model.NAME.
+defaults:
+  - _self_
+  - background: constant
+  - productivity: power_law
+  - kernel: exponential
+  - marks: none
+  - space: none
+  - model: recursive
+  - data: file
+  - fit: default
+  - experiment: demo
+  - override hydra/job_logging: none
+
+experiment: ${hydra:runtime.choices.experiment}
+seed: 0
+devices: null  # CPU devices to split the machine into: a number, or all for one on each core
+
+hydra:
+  job:
+    name: recjax
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}

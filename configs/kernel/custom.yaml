@@ -1,0 +1,3 @@
+# @package model
+# Your own class. Give its fields as +model.NAME=VALUE
+kernel: ???  # FILE.py:Class or module:Class

@@ -1,0 +1,3 @@
+# @package model
+# Marks play no part
+marks: null

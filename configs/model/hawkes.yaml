@@ -1,0 +1,4 @@
+# @package _global_
+# Every case causes kappa others
+defaults:
+  - override /productivity: constant

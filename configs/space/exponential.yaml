@@ -1,0 +1,6 @@
+# @package model
+# The density falls as exp(-beta_s r)
+space: spatial.Exponential
+beta_s: 10.0
+region: null  # [x0,x1] or [[x0,x1],[y0,y1]]; null is the data's bounding box
+grid: null  # a CSV file of x, y and weight for the background; null is uniform

@@ -1,0 +1,3 @@
+# @package model
+# A model in time alone
+space: null

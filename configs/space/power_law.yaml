@@ -1,0 +1,7 @@
+# @package model
+# The density falls as (r² + radius²)^(-q)
+space: spatial.PowerLaw
+radius: 0.1
+q: 2.0
+region: null  # [x0,x1] or [[x0,x1],[y0,y1]]; null is the data's bounding box
+grid: null  # a CSV file of x, y and weight for the background; null is uniform

@@ -1,0 +1,57 @@
+"""Running one experiment, and writing what it found."""
+
+import importlib
+import platform
+import warnings
+from importlib import metadata
+from typing import Any
+
+import jax
+from omegaconf import OmegaConf
+
+from recjax._files import write_atomically, write_json
+from recjax.errors import InputError, RecjaxWarning
+from recjax.job import Job
+from recjax.report import Report, styled
+
+FORMAT = 1
+
+
+def run(job: Job) -> None:
+    """Run the job's experiment, write its files and print its summary."""
+    if type(job.seed) is not int or not 0 <= job.seed < 2**32:
+        raise InputError(f"seed must be a whole number from 0 to {2**32 - 1}; got {job.seed!r}.")
+    experiment = importlib.import_module(f"recjax.experiments.{job.config.experiment}")
+    with warnings.catch_warnings(record=True) as caught, styled():
+        warnings.simplefilter("always", RecjaxWarning)
+        report: Report = experiment.run(job)
+    for warning in caught:
+        if issubclass(warning.category, RecjaxWarning):
+            report.warn(str(warning.message))
+        else:
+            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    if jax.process_index() == 0:
+        _write(job, report)
+        lines = [f"Warning: {warning}" for warning in report.warnings] + report.summary
+        lines += [
+            f"{'PASS' if v['passed'] else 'FAIL'}: {v['claim'].rstrip('.')}. {v['evidence']}" for v in report.verdicts
+        ]
+        print(*lines, f"Report: {job.folder / 'report.html'}", sep="\n", flush=True)
+
+
+def _write(job: Job, report: Report) -> None:
+    versions = {name: metadata.version(name) for name in ("recjax", "jax", "jaxlib", "numpy", "hydra-core")}
+    provenance: dict[str, Any] = {
+        "format": FORMAT,
+        "experiment": job.config.experiment,
+        "seed": job.seed,
+        "versions": versions | {"python": platform.python_version()},
+        "device": jax.devices()[0].device_kind,
+        "device_count": jax.device_count(),
+        "config": OmegaConf.to_container(job.config, resolve=True),
+    }
+    for name, image in report.images.items():
+        write_atomically(job.folder / f"{name}.png", image)
+    write_atomically(job.folder / "report.html", report.html(OmegaConf.to_yaml(provenance)).encode(errors="replace"))
+    findings = report.result | {"warnings": report.warnings, "verdicts": report.verdicts}
+    write_json(job.folder / "result.json", {"format": FORMAT} | findings | provenance)

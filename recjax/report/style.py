@@ -1,0 +1,77 @@
+"""One look for every figure. Nothing here touches pyplot, so no window or backend is involved."""
+
+import io
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from recjax.data.counts import Counts
+from recjax.data.events import Events
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PURPLE, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#9aa3ab", "#1f2933"
+
+_WIDTH = 7.5
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # a column named "$x$" stays text
+    "font.size": 10.5,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, ORANGE, GREEN, PURPLE, "#e69f00", "#56b4e9", INK]),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": "small",
+    "lines.linewidth": 1.3,
+    "date.converter": "concise",
+    "agg.path.chunksize": 10_000,
+}
+
+
+def styled() -> AbstractContextManager[None]:
+    """The style, whatever the user's matplotlibrc says. Experiments run inside it. Mathtext is off: write μ and κ."""
+    return matplotlib.style.context(_STYLE, after_reset=True)
+
+
+def figure(rows: int = 1, columns: int = 1, *, height: float = 3.0, **options: Any) -> tuple[Figure, Any]:
+    """A figure as wide as the page and `height` inches high, and its axes. `options` go to `Figure.subplots`."""
+    drawing = Figure(figsize=(_WIDTH, height), layout="constrained")
+    return drawing, drawing.subplots(rows, columns, **options)
+
+
+def time_axis(axes: Axes, data: Events | Counts) -> Callable[[ArrayLike], np.ndarray]:
+    """Label the horizontal axis, and return the map from times to it: dates if the data have a calendar."""
+    if data.origin is not None:
+        axes.set_xlabel("Date")
+        return data.dates
+    axes.set_xlabel(f"Time ({data.time_unit}s)" if data.time_unit else "Time")
+    return np.asarray
+
+
+def to_png(drawing: Figure) -> bytes:
+    """The figure as a PNG file."""
+    for axis in (axis for axes in drawing.axes for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(axis.get_major_formatter(), ticker.LogFormatter):  # its labels would need mathtext
+            axis.set_major_formatter(lambda value, _: f"{value:,.10g}" if 1e-4 <= value < 1e6 else f"{value:.3g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
+            low, high = sorted(axis.get_view_interval())
+            if (
+                axis.get_scale() == "log"
+                and high < 50 * low
+                and isinstance(axis.get_major_locator(), ticker.LogLocator)
+            ):
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5))
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        drawing.savefig(buffer, format="png", dpi=160)
+    return buffer.getvalue()
