@@ -1,1 +1,5 @@
-"""Replicated simulation studies: batching, devices and resuming."""
+"""Simulation studies. `recjax.study` runs them; the functions here are ready-made replicates for it."""
+
+from recjax.studies.replicates import estimates, totals
+
+__all__ = ["estimates", "totals"]

@@ -1,0 +1,69 @@
+"""A study on disk: `_study.json`, and one Parquet file for each batch. `pandas.read_parquet` opens the folder."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recjax._files import read_json, write_atomically, write_json
+from recjax.errors import InputError
+from recjax.studies import tables
+
+FORMAT = 1
+MANIFEST = "_study.json"  # Parquet readers pass over names that start with "_" or "."
+_BATCHES = "replicates-*.parquet"
+
+
+def manifest(folder: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """What the folder records of its study, or None if no study has begun there."""
+    path = Path(folder, MANIFEST)
+    if not path.exists():
+        if any(Path(folder).glob(_BATCHES)):
+            raise InputError(f"{folder} holds replicates but no {MANIFEST}. Restore that file, or use a new folder.")
+        return None
+    content = read_json(path, "study checkpoint", FORMAT)
+    if missing := {"identity", "environment", "layout", "width"} - content.keys():
+        raise InputError(f"{path} is not a study checkpoint: it has no {min(missing)}. Use a new folder.")
+    return content
+
+
+def begin(folder: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """Make the folder and record the study."""
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another checkpoint.") from None
+    write_json(Path(folder, MANIFEST), {"format": FORMAT} | content)
+
+
+def write(folder: str | os.PathLike[str], index: np.ndarray, values: tables.Values) -> None:
+    """Add one batch, whole or not at all."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    buffer = pa.BufferOutputStream()
+    table = pa.table({tables.INDEX: index} | tables.to_columns(values), metadata={"format": str(FORMAT)})
+    pq.write_table(table, buffer, write_page_checksum=True)
+    write_atomically(Path(folder, f"replicates-{index[0]:010}-{index[-1]:010}.parquet"), buffer.getvalue().to_pybytes())
+
+
+def read(folder: str | os.PathLike[str]) -> tuple[np.ndarray, tables.Values]:
+    """The stored replicates' numbers and values, in order and once each."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    content = manifest(folder)
+    if content is None:
+        raise InputError(f"{folder} is not a study checkpoint: it has no {MANIFEST}. Check the path.")
+    indices, batches = [np.zeros(0, np.int64)], [tables.blank(content["layout"], 0)]
+    for path in sorted(Path(folder).glob(_BATCHES)):
+        try:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                table = file.read()
+            indices.append(table[tables.INDEX].to_numpy())
+            batches.append(tables.from_columns(table, content["layout"], len(table)))
+        except (OSError, KeyError, pa.ArrowException):
+            raise InputError(f"{path} is damaged. Delete it, and the study will compute that batch again.") from None
+    index, rows = np.unique(np.concatenate(indices), return_index=True)
+    return index, {name: np.concatenate([batch[name] for batch in batches])[rows] for name in content["layout"]}

@@ -1,0 +1,91 @@
+"""What makes two studies the same study, as plain data, and how two such records differ."""
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import inspect
+import json
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax._files import from_plain, to_plain
+from recjax._pytree import Array
+from recjax.model.description import describe
+from recjax.model.model import Model
+
+_LISTED = 16  # longer arrays are recorded by their digest
+_ABSENT = "not given"
+
+
+def identify(key: Array, function: Callable[..., Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Everything that decides the replicates and can be written down. No part of it changes with an upgrade."""
+    record = {
+        "seed": np.asarray(jax.random.key_data(key)).tolist(),
+        "precision": jnp.result_type(float).name,
+        "function": function,
+        "settings": settings,
+    }
+    return from_plain(json.loads(json.dumps(to_plain(_plain(record)))))
+
+
+def environment(device: Any) -> dict[str, str]:
+    """What may change a replicate though the study is the same."""
+    return {name: importlib.metadata.version(name) for name in ("recjax", "jax", "jaxlib")} | {
+        "device": device.device_kind
+    }
+
+
+def differences(stored: Any, current: Any, name: str = "") -> Iterator[str]:
+    """A phrase for each entry that differs."""
+    if isinstance(stored, dict) and isinstance(current, dict):
+        for key in stored | current:
+            inner = f"{name}.{key}" if name else key
+            yield from differences(stored.get(key, _ABSENT), current.get(key, _ABSENT), inner)
+    elif stored != current and repr(stored) != repr(current):  # the second test lets NaN equal NaN
+        yield f"{name.removeprefix('settings.')} was {stored} and is now {current}"
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Model):
+        return _plain(describe(value))
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, functools.partial):
+        return _plain({"function": value.func, "args": value.args, "keywords": value.keywords})
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+        return {name: _plain(getattr(value, name)) for name in names}
+    if hasattr(value, "dtype") and hasattr(value, "shape") and not isinstance(value, type):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return _plain(np.asarray(jax.random.key_data(value) if is_key else value).tolist())
+    if isinstance(value, list | tuple | range):
+        items = [_plain(item) for item in value]
+        return items if len(items) <= _LISTED else f"{len(items)} values ({_digest(json.dumps(items))})"
+    return _code(value) if callable(value) else type(value).__name__
+
+
+def _code(function: Any) -> str:
+    """A function's name, and a digest of its source without comments or layout.
+
+    recjax's own functions go by name alone, so that they survive an upgrade.
+    """
+    name = getattr(function, "__name__", type(function).__name__)
+    if (getattr(function, "__module__", None) or "").partition(".")[0] == "recjax" or name == "<lambda>":
+        return name
+    try:
+        return f"{name} (source {_digest(ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function)))))})"
+    except (OSError, TypeError, SyntaxError):
+        return name
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
