@@ -1,5 +1,6 @@
 """Fit, simulate, check and forecast recursive and Hawkes point processes in JAX."""
 
+from recjax import studies
 from recjax._pytree import static
 from recjax.data.counts import Counts
 from recjax.data.events import Events, Outcome
@@ -8,7 +9,9 @@ from recjax.engine.intensity import compensator, intensity, productivity
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.simulation import simulate, simulate_sums, simulate_totals
 from recjax.errors import InputError, RecjaxWarning
+from recjax.inference.declustering import decluster
 from recjax.inference.fitting import fit
+from recjax.inference.residuals import rescale, superthin
 from recjax.inference.result import Fit
 from recjax.inference.solve import solve
 from recjax.inference.solver import Status
@@ -16,6 +19,8 @@ from recjax.model import backgrounds, kernels, productivities, spatial
 from recjax.model.model import Model, hawkes, recursive
 from recjax.model.part import parameter
 from recjax.model.unconstrained import unconstrain
+from recjax.studies.result import Study
+from recjax.studies.runner import study
 
 __all__ = [
     "Counts",
@@ -26,8 +31,10 @@ __all__ = [
     "Outcome",
     "RecjaxWarning",
     "Status",
+    "Study",
     "backgrounds",
     "compensator",
+    "decluster",
     "fit",
     "hawkes",
     "intensity",
@@ -38,11 +45,15 @@ __all__ = [
     "productivity",
     "read",
     "recursive",
+    "rescale",
     "simulate",
     "simulate_sums",
     "simulate_totals",
     "solve",
     "spatial",
     "static",
+    "studies",
+    "study",
+    "superthin",
     "unconstrain",
 ]

@@ -106,6 +106,17 @@ def solve_increasing(function: Callable[[Array], Array], target: Array, guess: A
 def compensated_add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
     """Add to a sum held as (value, rounding error), so that float32 keeps long sums accurate (Kahan)."""
     value, error = total
+    if value.dtype == jnp.float64:
+        return value + term, error
     corrected = term + error
     updated = value + corrected
     return updated, corrected - (updated - value)
+
+
+@jax.custom_batching.custom_vmap
+def longest(steps: Array) -> Array:
+    """`steps`; under vmap, the largest in the batch, unbatched. A shared loop count saves masking every carry."""
+    return steps
+
+
+longest.def_vmap(lambda _size, _batched, steps: (longest(steps.max(axis=0)), False))

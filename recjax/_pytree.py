@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 # A NumPy array or Python number on the host, a JAX array or tracer once it has passed through JAX.
 Array: TypeAlias = Any
@@ -17,6 +18,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)

@@ -13,11 +13,10 @@ respect to its own start as well as the parameters, and the chain rule joins the
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from recjax._numerics import polynomial
+from recjax._numerics import longest, polynomial
 from recjax._pytree import Array
 from recjax.data.events import Events
 from recjax.data.layout import Lanes, cut_into_lanes, lane_count
@@ -91,16 +90,7 @@ def _sweep(theta: Array, lanes: Lanes, starts: Array, order: int, skip: Array = 
     zeros = jnp.zeros_like(starts)
     state = dict.fromkeys(keys(variables, order or 1), zeros) | {(): starts, (own,): zeros + 1}
     first = (state, dict.fromkeys(keys(variables, order), zeros), row(skip))
-    return lax.fori_loop(0, _longest(lanes.steps - skip), advance, first)[:2]
-
-
-@jax.custom_batching.custom_vmap
-def _longest(steps: Array) -> Array:
-    """Under vmap, the most steps in the batch. Padding changes nothing, and a shared count saves masking."""
-    return steps
-
-
-_longest.def_vmap(lambda _size, _batched, steps: (_longest(steps.max(axis=0)), False))
+    return lax.fori_loop(0, longest(lanes.steps - skip), advance, first)[:2]
 
 
 def _chain(slopes: Array, offsets: Array, first: Array) -> Array:

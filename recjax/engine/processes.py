@@ -1,4 +1,4 @@
-"""Simulators as streams of events. Each gives the next `BLOCK` events for a key, with no end in mind.
+"""Simulators as streams of events. Each gives one event after another, with no end in mind.
 
 None of the exact ones needs a bound on the intensity: each waiting time comes from inverting an integral.
 """
@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from recjax._numerics import compensated_add, fast_log
-from recjax._pytree import Array
+from recjax._numerics import compensated_add
+from recjax._pytree import Array, select
 from recjax.data.events import Events
-from recjax.engine import pairwise, scan
+from recjax.engine import pairwise, randomness, scan
 from recjax.engine.memory import BLOCK, Memory, at_positive
 from recjax.model.model import Model
 
@@ -35,26 +35,32 @@ class Drawn(NamedTuple):
 class Process:
     """What the simulators share. `bound` switches from exact simulation to the paper's thinning."""
 
-    def __init__(self, model: Model, start: Array, duration: Array, bound: Array | None) -> None:
+    def __init__(self, key: Array, model: Model, start: Array, duration: Array, bound: Array | None) -> None:
+        self.first_key, self.step_key, self.mark_key = jax.random.split(key, 3)
         self.model, self.start, self.duration, self.bound = model, start, duration, bound
 
-    def first(self, key: Array, history: Events | None) -> Any:
+    def first(self, history: Events | None) -> Any:
         """The carry at the start."""
         raise NotImplementedError
 
-    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
-        """The next events."""
+    def step(self, carry: Any, index: Array) -> tuple[Any, Drawn]:
+        """The event with this index."""
         raise NotImplementedError
 
-    def _marks(self, key: Array) -> Array | None:
-        return None if self.model.marks is None else self.model.marks.sample(key, (BLOCK,))
+    def close_block(self, carry: Any, block: Array) -> Any:
+        """To be called after every `BLOCK` events."""
+        return carry
 
-    def _offspring(self, intensity: Array, mark: Array | None) -> Array:
-        return self.model.productivity(intensity) * (1.0 if self.model.marks is None else self.model.marks(mark))
+    def _born(self, index: Array, intensity: Array) -> tuple[Array, Array | None]:
+        """The productivity and the mark of a new event."""
+        if self.model.marks is None:
+            return self.model.productivity(intensity), None
+        mark = self.model.marks.sample(jax.random.fold_in(self.mark_key, index), ())
+        return self.model.productivity(intensity) * self.model.marks(mark), mark
 
-    def _thin(self, key: Array, now: Array, rate_after: Callable[[Array, Any], Array]) -> tuple[Array, Any, Array]:
+    def _thin(self, index: Array, now: Array, rate_after: Callable[[Array, Any], Array]) -> tuple[Array, Any, Array]:
         """The wait for the next kept candidate, its location, and whether the intensity was seen above the bound."""
-        space = self.model.space
+        space, key = self.model.space, jax.random.fold_in(self.step_key, index)
 
         def candidate(search: tuple[Any, ...]) -> tuple[Any, ...]:
             key, wait, _, exceeded, _ = search
@@ -72,37 +78,29 @@ class Process:
 class StateProcess(Process):
     """For O(1) state: the next event is the earlier of a background and an excited waiting time."""
 
-    def first(self, key: Array, history: Events | None) -> Any:
-        state = (
-            0 * scan.state_kernel(self.model).impulse() if history is None else scan.final_state(self.model, history)
-        )
+    def first(self, history: Events | None) -> Any:
+        self.kernel, self.seed = scan.state_kernel(self.model), tuple(jax.random.bits(self.first_key, (2,), jnp.uint32))
+        state = 0 * self.kernel.impulse() if history is None else scan.final_state(self.model, history)
         return state, (jnp.zeros(()), jnp.zeros(()))
 
-    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
-        background, kernel = self.model.background, scan.state_kernel(self.model)
-        impulse = kernel.impulse()
+    def step(self, carry: Any, index: Array) -> tuple[Any, Drawn]:
+        (state, clock), background, kernel = carry, self.model.background, self.kernel
+        now = self.start + clock[0]
 
-        def step(carry: Any, randoms: tuple[Array, Array | None]) -> tuple[Any, Drawn]:
-            (state, clock), (draw, mark) = carry, randoms
-            now = self.start + clock[0]
+        def rate_after(wait: Array, _: Any = None) -> Array:
+            return background.rate(now + wait) + kernel.rate(kernel.advance(state, wait))
 
-            def rate_after(wait: Array, _: Any = None) -> Array:
-                return background.rate(now + wait) + kernel.rate(kernel.advance(state, wait))
-
-            if self.bound is None:
-                gap = jnp.minimum(background.waiting_time(now, draw[0]), kernel.waiting_time(state, draw[1]))
-                exceeded = jnp.array(False)
-            else:
-                gap, _, exceeded = self._thin(draw, clock[0], rate_after)
-                exceeded |= (rate_after(jnp.zeros(())) > self.bound) & (clock[0] <= self.duration)
-            intensity, clock = rate_after(gap), compensated_add(clock, gap)
-            offspring = self._offspring(intensity, mark)
-            drawn = Drawn(gap, clock[0], intensity, offspring, mark, None, exceeded)
-            return (kernel.advance(state, gap) + offspring * impulse, clock), drawn
-
-        draw_key, mark_key = jax.random.split(key) if self.model.marks is not None else (key, key)
-        draws = _exponentials(draw_key, (BLOCK, 2)) if self.bound is None else jax.random.split(draw_key, BLOCK)
-        return lax.scan(step, carry, (draws, self._marks(mark_key)))
+        if self.bound is None:
+            imported = background.waiting_time(now, randomness.exponential(self.seed, index, 0))
+            gap = jnp.minimum(imported, kernel.waiting_time(state, randomness.exponential(self.seed, index, 1)))
+            exceeded = jnp.array(False)
+        else:
+            gap, _, exceeded = self._thin(index, clock[0], rate_after)
+            exceeded |= (rate_after(jnp.zeros(())) > self.bound) & (clock[0] <= self.duration)
+        intensity, clock = rate_after(gap), compensated_add(clock, gap)
+        offspring, mark = self._born(index, intensity)
+        drawn = Drawn(gap, clock[0], intensity, offspring, mark, None, exceeded)
+        return (kernel.advance(state, gap) + offspring * kernel.impulse(), clock), drawn
 
 
 class _Children(NamedTuple):
@@ -119,16 +117,16 @@ class BranchingProcess(Process):
     Children outside the region are passed over. `blocks` is the most blocks that will be asked for.
     """
 
-    def __init__(self, model: Model, start: Array, duration: Array, bound: Array | None, blocks: int) -> None:
-        super().__init__(model, start, duration, bound)
-        self.blocks, self.quantile = blocks, model.kernel.quantile_function()
+    def __init__(self, *arguments: Any, blocks: int) -> None:
+        super().__init__(*arguments)
+        self.blocks, self.quantile = blocks, self.model.kernel.quantile_function()
 
-    def first(self, key: Array, history: Events | None) -> Any:
+    def first(self, history: Events | None) -> Any:
         model, shape = self.model, (self.blocks, BLOCK)
         places = None if model.space is None else jnp.zeros((*shape, model.space.dimensions))
         times, children = jnp.zeros(shape), _Children(jnp.full(shape, jnp.inf), jnp.zeros(shape), places)
         weights = jnp.zeros((0, BLOCK))
-        history_key, background_key = jax.random.split(key)
+        history_key, background_key = jax.random.split(self.first_key)
         if history is not None:
             rows = pairwise.Rows.of(model, history)
             past, weights = rows.elapsed - history._duration, pairwise.run(model, rows)[1]
@@ -145,43 +143,44 @@ class BranchingProcess(Process):
         immigrant = self._next_immigrant(background_key, jnp.zeros(()))
         return memory, children, children.due.min(axis=1), immigrant, jnp.zeros(())
 
-    def block(self, carry: Any, index: Array, key: Array) -> tuple[Any, Drawn]:
-        model, block = self.model, index + self.past_blocks
+    def step(self, carry: Any, index: Array) -> tuple[Any, Drawn]:
+        memory, children, soonest, immigrant, now = carry
+        block, row = self.past_blocks + index // BLOCK, index % BLOCK
+        if self.bound is None:
+            oldest = jnp.argmin(soonest)
+            parent = (oldest, jnp.argmin(children.due[oldest]))
+            child = jax.tree.map(lambda table: table[parent], children)
+            imported, exceeded = immigrant[0] < child.due, jnp.array(False)
+            time, place = select(imported, immigrant, (child.due, child.place))
+            time = jnp.maximum(time, now)
+        else:
+            wait, place, exceeded = self._thin(index, now, lambda wait, at: self._rate(memory, block, now + wait, at))
+            time = now + wait
+        intensity = self._rate(memory, block, time, place)
+        offspring, mark = self._born(index, intensity)
+        stored = _put((memory.times, memory.weights, memory.locations), (block, row), (time, offspring, place))
+        memory = Memory(stored[0], stored[1], memory.totals, stored[2])
+        if self.bound is None:
+            keys = jax.random.split(jax.random.fold_in(self.step_key, index), 3)
+            immigrant = select(imported, self._next_immigrant(keys[2], time), immigrant)
+            # The new event gets its first child, and its parent the next; an immigrant is its own stand-in parent.
+            pair = (
+                jnp.where(imported, block, jnp.stack([block, parent[0]])),
+                jnp.where(imported, row, jnp.stack([row, parent[1]])),
+            )
+            times, weights, places = jax.tree.map(lambda table: table[pair], stored)
+            levels = jnp.stack([0.0, jnp.where(imported, 0.0, child.level)])
+            following = jax.vmap(self._next_child)(
+                keys[jnp.where(imported, 0, jnp.arange(2))], times, places, weights, levels
+            )
+            children = _put(children, pair, following)
+            soonest = soonest.at[pair[0]].set(children.due[pair[0]].min(axis=1))
+        drawn = Drawn(time - now, time, intensity, offspring, mark, place, exceeded)
+        return (memory, children, soonest, immigrant, time), drawn
 
-        def step(carry: Any, item: tuple[Array, Array, Array | None]) -> tuple[Any, Drawn]:
-            (memory, children, soonest, immigrant, now), (row, key, mark) = carry, item
-            if self.bound is None:
-                oldest = jnp.argmin(soonest)
-                parent = (oldest, jnp.argmin(children.due[oldest]))
-                child = jax.tree.map(lambda table: table[parent], children)
-                imported, exceeded = immigrant[0] < child.due, jnp.array(False)
-                time, place = _select(imported, immigrant, (child.due, child.place))
-                time = jnp.maximum(time, now)
-            else:
-                wait, place, exceeded = self._thin(key, now, lambda wait, at: self._rate(memory, block, now + wait, at))
-                time = now + wait
-            intensity = self._rate(memory, block, time, place)
-            offspring = self._offspring(intensity, mark)
-            if self.bound is None:
-                immigrant_key, sibling_key, child_key = jax.random.split(key, 3)
-                immigrant = _select(imported, self._next_immigrant(immigrant_key, time), immigrant)
-                where = None if place is None else memory.locations[parent]
-                sibling = self._next_child(
-                    sibling_key, memory.times[parent], where, memory.weights[parent], child.level
-                )
-                children = _put(children, parent, _select(imported, child, sibling))
-                children = _put(children, (block, row), self._next_child(child_key, time, place, offspring, 0 * time))
-                soonest = soonest.at[oldest].set(children.due[oldest].min()).at[block].set(children.due[block].min())
-            stored = _put((memory.times, memory.weights, memory.locations), (block, row), (time, offspring, place))
-            memory = Memory(stored[0], stored[1], memory.totals, stored[2])
-            drawn = Drawn(time - now, time, intensity, offspring, mark, place, exceeded)
-            return (memory, children, soonest, immigrant, time), drawn
-
-        step_key, mark_key = jax.random.split(key)
-        carry, drawn = lax.scan(
-            step, carry, (jnp.arange(BLOCK), jax.random.split(step_key, BLOCK), self._marks(mark_key))
-        )
-        return (carry[0].record(block, drawn.productivity), *carry[1:]), drawn
+    def close_block(self, carry: Any, block: Array) -> Any:
+        memory, block = carry[0], self.past_blocks + block
+        return memory.record(block, memory.weights[block]), *carry[1:]
 
     def _rate(self, memory: Memory, block: Array, time: Array, place: Array | None) -> Array:
         """λ from the recorded blocks and the one being filled, whose unused rows have no weight."""
@@ -195,7 +194,9 @@ class BranchingProcess(Process):
 
     def _next_immigrant(self, key: Array, now: Array) -> tuple[Array, Array | None]:
         time_key, place_key = jax.random.split(key)
-        wait = self.model.background.waiting_time(self.start + now, _exponentials(time_key, ()) / self.model._area())
+        wait = self.model.background.waiting_time(
+            self.start + now, jax.random.exponential(time_key) / self.model._area()
+        )
         return now + wait, None if self.model.space is None else self.model.space.sample_background(place_key)
 
     def _next_child(self, key: Array, time: Array, location: Array | None, offspring: Array, level: Array) -> _Children:
@@ -203,26 +204,21 @@ class BranchingProcess(Process):
 
         def propose(search: tuple[Any, ...]) -> tuple[Any, ...]:
             key, level_key, place_key = jax.random.split(search[0], 3)
-            level = search[1] + _exponentials(level_key, ()) / offspring
+            level = search[1] + jax.random.exponential(level_key) / offspring
             if space is None:
                 return key, level, None, False
             place = space.sample(place_key, location)
-            return key, level, place, (level < 1) & (level > search[1]) & ~space.contains(place)
+            return (
+                key,
+                level,
+                place,
+                (level < 1) & (level >= search[1]) & (offspring < jnp.inf) & ~space.contains(place),
+            )
 
         _, level, place, _ = lax.while_loop(lambda search: search[3], propose, (key, level, location, True))
         return _Children(
             jnp.where(level < 1, time + self.quantile(jnp.where(level < 1, level, 0.5)), jnp.inf), level, place
         )
-
-
-def _exponentials(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard exponential variables that are never 0."""
-    uniform = jax.random.uniform(key, shape)
-    return -fast_log(uniform + jnp.finfo(uniform.dtype).eps / 2)
-
-
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
 
 
 def _put(tables: Any, index: tuple[Array, Array], values: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from recjax._numerics import compensated_add
+from recjax._numerics import compensated_add, longest
 from recjax._pytree import Array, is_traced
 from recjax.data.checks import as_finite
 from recjax.data.events import Events, Outcome
@@ -152,7 +152,7 @@ def simulate_totals(
     def replicate(index: Array) -> Array:
         return simulate_sums(jax.random.fold_in(key, index), model, horizons, _one, max_events=max_events)[0]
 
-    _check_key(key)
+    check_key(key)
     totals = lax.map(jax.vmap(replicate), indices).reshape(indices.size, -1)[:replicates]
     if not is_traced(totals) and (short := int(np.isnan(totals).any(axis=1).sum())):
         message = f"{short} of {replicates} replicates exploded or reached max_events; their later totals are NaN."
@@ -164,14 +164,15 @@ def _one(case: Case) -> Array:
     return jnp.ones_like(case.time)
 
 
-def _check_key(key: Array) -> None:
+def check_key(key: Array) -> None:
+    """Refuse anything but one random key."""
     dtype, shape = getattr(key, "dtype", np.dtype(float)), getattr(key, "shape", None)
     if not (shape == () if jnp.issubdtype(dtype, jax.dtypes.prng_key) else dtype == np.uint32 and shape == (2,)):
         raise InputError("key must be one JAX random key, such as jax.random.key(0). Use jax.vmap for several.")
 
 
 def _checked_window(key: Array, model: Model, start: Array, end: Array) -> tuple[Array, Array]:
-    _check_key(key)
+    check_key(key)
     check_model(model)
     start, end = (x if is_traced(x) else float(as_finite(x, name, 0)) for name, x in [("start", start), ("end", end)])
     if not is_traced((start, end)) and end <= start:
@@ -212,10 +213,10 @@ def _as_history(events: Events) -> Events:
     return Events.from_times(start=float(events.history.start), end=float(events.end), **merged)
 
 
-def _process(model: Model, start: Array, duration: Array, bound: Array | None, blocks: int) -> Process:
+def _process(key: Array, model: Model, start: Array, duration: Array, bound: Array | None, blocks: int) -> Process:
     if scan.applies(model):
-        return StateProcess(model, start, duration, bound)
-    return BranchingProcess(model, start, duration, bound, blocks)
+        return StateProcess(key, model, start, duration, bound)
+    return BranchingProcess(key, model, start, duration, bound, blocks=blocks)
 
 
 def _sound(drawn: Drawn) -> Array:
@@ -227,12 +228,13 @@ def _simulate(
     key: Array, model: Model, start: Array, end: Array, duration: Array, history: Events | None, bound: Any, rows: int
 ) -> Events:
     blocks = rows // BLOCK + 1  # one event more than the capacity shows whether it was enough
-    process = _process(model, start, duration, bound, blocks)
+    process = _process(key, model, start, duration, bound, blocks)
 
-    def draw(carry: Any, index: Array) -> tuple[Any, Drawn]:
-        return process.block(carry, index, jax.random.fold_in(key, index + 1))
+    def draw(carry: Any, block: Array) -> tuple[Any, Drawn]:
+        carry, drawn = lax.scan(process.step, carry, block * BLOCK + jnp.arange(BLOCK))
+        return process.close_block(carry, block), drawn
 
-    first = process.first(jax.random.fold_in(key, 0), history)
+    first = process.first(history)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(draw, first, 0)[1])
 
     def step(state: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], Drawn]:
@@ -280,38 +282,39 @@ def _simulate(
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate_sums(key: Array, model: Model, horizons: Array, statistic: Callable[[Case], Any], limit: int) -> Any:
     end = horizons.max()
-    process = _process(model, 0.0, end, None, limit // BLOCK + 1)
+    process = _process(key, model, 0.0, end, None, limit // BLOCK + 1)
 
     def terms(drawn: Drawn) -> Any:
         background = background_rate(model, drawn.elapsed, drawn.location)
-        values = jax.vmap(statistic)(Case(drawn.elapsed, drawn.intensity, drawn.productivity, background))
+        return statistic(Case(drawn.elapsed, drawn.intensity, drawn.productivity, background))
 
-        def add_up(value: Array) -> Array:
-            inside = (drawn.elapsed <= horizons[:, None]).reshape(len(horizons), BLOCK, *[1] * (value.ndim - 1))
-            return jnp.where(inside, value.astype(float), 0.0).sum(axis=1)
+    def at_horizons(chosen: Array, values: Array, otherwise: Array) -> Array:
+        return jnp.where(chosen.reshape(-1, *[1] * (otherwise.ndim - 1)), values, otherwise)
 
-        return jax.tree.map(add_up, values)
+    def event(index: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        carry, totals, sums, reached, sound = state
+        carry, drawn = process.step(carry, index)
+        totals = [compensated_add(*pair) for pair in zip(totals, jax.tree.leaves(terms(drawn)), strict=True)]
+        sums = [at_horizons(drawn.elapsed <= horizons, new[0], old) for new, old in zip(totals, sums, strict=True)]
+        reached = jnp.where(sound & (index <= limit) & (drawn.gap >= 0), drawn.elapsed, reached)
+        return carry, totals, sums, reached, sound & _sound(drawn)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, carry, (sums, errors), reached, _ = state
-        carry, drawn = process.block(carry, index, jax.random.fold_in(key, index + 1))
-        unsound = jnp.min(jnp.where(_sound(drawn), BLOCK, jnp.arange(BLOCK)))
-        known = (jnp.arange(BLOCK) <= jnp.minimum(unsound, limit - index * BLOCK)) & (drawn.gap >= 0)
-        reached = jnp.maximum(reached, jnp.max(jnp.where(known, drawn.elapsed, 0.0)))
-        added = [
-            compensated_add(total, term)
-            for *total, term in zip(sums, errors, jax.tree.leaves(terms(drawn)), strict=True)
-        ]
-        return index + 1, carry, tuple(map(list, zip(*added, strict=True))), reached, unsound < BLOCK
+    def block(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        index, state = loop
+        first = longest(index) * BLOCK  # under vmap, the replicates that still run all have this index
+        carry, *rest = lax.fori_loop(0, BLOCK, lambda row, state: event(first + row, state), state)
+        return index + 1, (process.close_block(carry, longest(index)), *rest)
 
-    first = process.first(jax.random.fold_in(key, 0), None)
-    shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: terms(process.block(first, jnp.int32(0), key)[1])))
-    zeros = [jnp.zeros(leaf.shape) for leaf in shapes]
-    _, _, (sums, _), reached, exploded = lax.while_loop(
-        lambda state: (state[3] <= end) & ~state[4] & (state[0] <= limit // BLOCK),
-        step,
-        (0, first, (zeros, zeros), jnp.zeros(()), ~model._in_range()),
-    )
-    sums = [jnp.where((horizons < reached).reshape(-1, *[1] * (total.ndim - 1)), total, jnp.nan) for total in sums]
-    outcome = jnp.where(reached > end, Outcome.COMPLETE, jnp.where(exploded, Outcome.EXPLODED, Outcome.TRUNCATED))
-    return jax.tree.unflatten(structure, sums), outcome.astype(jnp.int32)
+    def going(loop: tuple[Array, Any]) -> Array:
+        index, (*_, reached, sound) = loop
+        return (reached <= end) & sound & (index <= limit // BLOCK)
+
+    first = process.first(None)
+    shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: terms(process.step(first, jnp.zeros((), int))[1])))
+    totals = [(jnp.zeros(leaf.shape),) * 2 for leaf in shapes]
+    sums = [jnp.zeros(horizons.shape + leaf.shape) for leaf in shapes]
+    *_, sums, reached, sound = lax.while_loop(
+        going, block, (0, (first, totals, sums, jnp.zeros(()), model._in_range()))
+    )[1]
+    outcome = jnp.where(reached > end, Outcome.COMPLETE, jnp.where(sound, Outcome.TRUNCATED, Outcome.EXPLODED))
+    return jax.tree.unflatten(structure, [at_horizons(horizons >= reached, jnp.nan, total) for total in sums]), outcome

@@ -9,13 +9,13 @@ import numpy as np
 
 from recjax._pytree import Array
 from recjax.data.events import Events, Outcome
-from recjax.data.layout import padded_size
 from recjax.engine import lanes
 from recjax.engine.intensity import compensator, intensity
 from recjax.engine.pairing import check_pair, over_series
 from recjax.engine.pairwise import background_rate
 from recjax.errors import InputError
 from recjax.inference.estimates import fit_fields
+from recjax.inference.host import in_float64, prepared
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
 from recjax.inference.solve import EventProblem, event_problem, iteration_limit, nests_hawkes, solve_problem
@@ -39,7 +39,8 @@ def fit_events(
     check_pair(model, events)
     if not events.total:
         raise InputError("There are no events in the window, so nothing can be fitted. Check the data and the window.")
-    problem = event_problem(prepared(events, model), _in_float64(model), fixed, integral)
+    # Padding costs the lanes no time, so their sizes can be far apart.
+    problem = event_problem(prepared(events, 4 if lanes.applies(model) else 2), in_float64(model), fixed, integral)
     solution = jax.device_get(solve_problem(problem, iteration_limit(max_iterations, optimizer), optimizer))
     log_likelihood, cases = float(solution.log_likelihood), events.total
     expected, from_background = jax.device_get(_expected_cases(solution.model, problem.events))
@@ -71,21 +72,6 @@ def fit_events(
         data=events,
         _likelihood=Likelihood(problem, solution.vector, log_likelihood, solution.vector_covariance),
     )
-
-
-def prepared(events: Events, model: Model) -> Events:
-    """The events in float64 on the host, padded to one of a few sizes. Padding is free on the lanes' path."""
-    events = jax.device_get(events)
-    if events.times.dtype != np.float64:
-        series = [one.window() for one in events.unstack()]
-        events = Events.stack(series) if np.ndim(events.count) else series[0]
-    if events.history is not None:
-        events = events._replace(history=events.history.pad(padded_size(np.max(events.history.count), 2)))
-    return events.pad(padded_size(np.max(events.count), 4 if lanes.applies(model) else 2))
-
-
-def _in_float64(model: Model) -> Model:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
 
 
 def _rate(problem: EventProblem) -> float:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax._pytree import Array, Pytree, static
+from recjax._pytree import Array, Pytree, select, static
 from recjax.data.events import Events
 from recjax.engine import lanes
 from recjax.engine.likelihood import check_integral, log_likelihood
@@ -212,13 +212,13 @@ def _search(problem: EventProblem, limit: Array, optimizer: Any) -> tuple[Search
     def stage(carry: tuple[Any, ...], plan: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
         (best, previous, hawkes, iterations), (origin, promise, free, held, continues) = carry, plan
         wanted = (promise > best.point.value - _PROMISING) | (best.status != Status.CONVERGED)
-        start = solver.select(continues, previous, Point.unvisited(origin))
+        start = select(continues, previous, Point.unvisited(origin))
         found = solver.maximise(problem, start, free, jnp.where(wanted, limit, 0), optimizer)
         # A search that converged is preferred to one that did not, unless that one got clearly higher.
         margin = 1e-6 * ((found.status != Status.CONVERGED) * 1.0 - (best.status != Status.CONVERGED))
         better = ~held & (found.point.value > best.point.value + margin)
         hawkes = jnp.where(held, jnp.maximum(hawkes, found.point.value), hawkes)
-        return (solver.select(better, found, best), found.point, hawkes, iterations + found.iterations), None
+        return (select(better, found, best), found.point, hawkes, iterations + found.iterations), None
 
     nothing = Search(Point.unvisited(origins[0]), jnp.array(Status.NOT_FINITE, int), jnp.zeros((), int))
     first_carry = (nothing, nothing.point, nothing.point.value, nothing.iterations)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from recjax._pytree import Array, Pytree
+from recjax._pytree import Array, Pytree, select
 
 NEWTON_ITERATIONS = 200
 OPTAX_ITERATIONS = 5000
@@ -82,11 +82,6 @@ class Search(NamedTuple):
     point: Point
     status: Array
     iterations: Array
-
-
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` on pytrees."""
-    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
 
 
 def maximise(problem: Problem, start: Point, free: Array, limit: Array, optimizer: Any = None) -> Search:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from recjax._numerics import exprel, fast_log, integrate, solve_increasing
+from recjax._numerics import exprel, fast_exp, fast_log, integrate, solve_increasing
 from recjax._pytree import Array, is_traced, static
 from recjax.errors import InputError
 from recjax.model.part import Declaration, Part, parameter
@@ -119,7 +119,7 @@ class Exponential(StateKernel):
         return jnp.ones(1)
 
     def advance(self, state: Array, gap: Array) -> Array:
-        return state * jnp.exp(-self.beta * gap)[..., None]
+        return state * fast_exp(jnp.asarray(-self.beta * gap, float))[..., None]
 
     def rate(self, state: Array) -> Array:
         return self.beta * state[..., 0]
