@@ -10,7 +10,7 @@ defaults:
   - data: file
   - fit: default
   - experiment: demo
-  - override hydra/job_logging: none
+  - override hydra/job_logging: disabled
 
 experiment: ${hydra:runtime.choices.experiment}
 seed: 0
@@ -20,6 +20,9 @@ hydra:
   job:
     name: recjax
     chdir: false
+  job_logging:
+    root: {level: WARNING}
+    disable_existing_loggers: false
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:

@@ -1,4 +1,4 @@
-# A table on disk. Every key but `path` is a keyword of recjax.read; null leaves the choice to it.
+# A table on disk. Every key but path, jitter, id and infector is a keyword of recjax.read; null leaves the choice to it.
 path: null  # CSV, TSV, Excel (.xlsx) or Parquet
 
 # Columns and rows
@@ -25,6 +25,11 @@ x: null  # column of the first planar coordinate
 y: null  # column of the second
 longitude: null  # column of degrees east, projected to km
 latitude: null  # column of degrees north
+jitter: null  # move each coordinate at random by up to this distance, to part cases that share a place
+
+# Recorded transmission, to check the model's infectors against
+id: null  # column that names each case
+infector: null  # column that names the case's infector, where it is known
 
 # Spelling
 date_format: null  # dmy, mdy, ymd, unix, unix_ms, excel, number or a strptime pattern

@@ -1,17 +1,31 @@
 """What an experiment is given: its config, turned into a model, data, a key and a folder."""
 
+from __future__ import annotations
+
+import contextlib
 import dataclasses
+import inspect
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import hydra
 import jax
+import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 import recjax as rj
-from recjax.job.models import build_model
+from recjax.data.reading.notes import WARNING
+from recjax.job import tables
+from recjax.job.models import Assembly
 
 __all__ = ["Job"]
+
+_NOT_FOR_READING = ("path", "jitter", "id", "infector")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,41 +35,121 @@ class Job:
     Attributes:
         config: The resolved config.
         folder: Hydra's run folder, for files beyond the report.
+        overrides: Those of the command line.
+        notes: What was read and assumed so far. They are added to the report.
     """
 
     config: DictConfig
     folder: Path
+    overrides: tuple[str, ...] = ()
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def seed(self) -> int:
         """The run's seed."""
-        return self.config.seed
+        return self.number("seed", whole=True, least=0, most=2**32 - 1)
 
     @property
     def key(self) -> jax.Array:
         """The JAX key of that seed."""
         return jax.random.key(self.seed)
 
+    def changed(self, *overrides: str) -> Job:
+        """The same run with further overrides, such as "kernel=gamma"."""
+        overrides = (*self.overrides, *overrides)
+        return dataclasses.replace(self, config=hydra.compose("config", list(overrides)), overrides=overrides)
+
     def options(self, group: str) -> dict[str, Any]:
         """The keys under `group` that are not null, as plain values."""
+        if not isinstance(self.config.get(group), DictConfig):
+            raise rj.InputError(f"{group} is a group of options. Set them one by one, as {group}.NAME=VALUE.")
         given: Any = OmegaConf.to_container(self.config[group], resolve=True, throw_on_missing=True)
         return {name: value for name, value in given.items() if value is not None}
 
+    def number(self, key: str, *, whole: bool = False, least: float | None = None, most: float = math.inf) -> Any:
+        """The number at a dotted key, checked: from `least` to `most`, or else above 0."""
+        value = OmegaConf.select(self.config, key)
+        fine = type(value) in (int, float) and math.isfinite(value) and (not whole or value == int(value))
+        if not (fine and (value > 0 if least is None else value >= least) and value <= most):
+            limits = ("above 0" if least is None else f"from {least}") + (f" up to {most}" if most < math.inf else "")
+            raise rj.InputError(f"{key} must be a {'whole ' * whole}number {limits}; got {value!r}.")
+        return int(value) if whole else float(value)
+
     def data(self) -> rj.Events | rj.Counts:
         """The file that `data.*` describes."""
-        options = self.options("data")
-        if "path" not in options:
-            raise rj.InputError(f"experiment={self.config.experiment} needs a file of cases. Add data.path=FILE.")
-        return rj.read(Path(str(options.pop("path"))).expanduser(), **options)
+        data = rj.read(self._path(), **self._keywords("data", rj.read, _NOT_FOR_READING))
+        if self.config.data.jitter is not None:
+            if not isinstance(data, rj.Events) or data.locations is None:
+                raise rj.InputError("data.jitter needs locations. Name their columns with data.x and data.y.")
+            data = data.jittered(self.number("data.jitter"), self.seed)
+        self.notes.extend(note for note in data.notes if not note.startswith(WARNING))
+        return data
+
+    def infectors(self, data: rj.Events | rj.Counts) -> np.ndarray | None:
+        """The index of each event's recorded infector, -1 if it is not among the events; None without the columns."""
+        columns = self.config.data.id, self.config.data.infector
+        if columns == (None, None):
+            return None
+        if None in columns:
+            raise rj.InputError("Give data.id and data.infector together: the second refers to the first.")
+        if not isinstance(data, rj.Events):
+            raise rj.InputError("data.infector needs single cases, but counts were read. Add data.kind=events.")
+        reading = self._keywords("data", rj.read, _NOT_FOR_READING)
+        return tables.infectors(self._path(), reading, *map(str, columns), data)
 
     def model(self, data: rj.Events | rj.Counts | None = None) -> rj.Model:
         """The model that `model.*` describes. What the config leaves open, such as the region, comes from `data`."""
-        return build_model(self.options("model"), data)
+        return Assembly(self.options("model"), data, self.notes).model()
 
     def fit(self, data: rj.Events | rj.Counts, model: rj.Model | None = None, **options: Any) -> rj.Fit:
         """`recjax.fit` of the configured model with `fit.*`, unless `model` or `options` say otherwise."""
-        return rj.fit(data, model or self.model(data), **self.options("fit") | options)
+        keywords = self._keywords("fit", rj.fit) | options
+        if not isinstance(keywords.get("fixed") or {}, dict):
+            raise rj.InputError(f"fit.fixed must pair names with values, as in {{alpha:1}}; got {keywords['fixed']!r}.")
+        with self.progress("Fitting"):
+            return rj.fit(data, model or self.model(data), **keywords)
 
-    def progress(self, label: str, total: int | None = None) -> tqdm:
-        """A progress bar: `with job.progress("Fitting", 5) as bar: ... bar.update()`."""
-        return tqdm(desc=label, total=total, leave=False, disable=None)
+    @contextlib.contextmanager
+    def progress(self, label: str, total: int | None = None) -> Iterator[tqdm]:
+        """A bar, whose clock runs during compiled work too: `with job.progress("Fits", 5) as bar: bar.update()`.
+
+        Without a total it is a clock alone. In a log file it appears only for long work, and is seldom redrawn.
+        """
+        pause, done = (0.5 if sys.stderr.isatty() else 15.0), threading.Event()
+        layout = None if total else "{desc}: {elapsed}"
+        with tqdm(
+            desc=label,
+            total=total,
+            leave=False,
+            delay=pause,
+            mininterval=pause / 2,
+            miniters=0,
+            smoothing=0,
+            bar_format=layout,
+        ) as bar:
+
+            def tick() -> None:
+                while not done.wait(pause):
+                    bar.update(0)
+
+            clock = threading.Thread(target=tick, daemon=True)
+            clock.start()
+            try:
+                yield bar
+            finally:
+                done.set()
+                clock.join()
+
+    def _path(self) -> str:
+        if self.config.data.path is None:
+            raise rj.InputError(f"experiment={self.config.experiment} needs a file of cases. Add data.path=FILE.")
+        return str(self.config.data.path)
+
+    def _keywords(self, group: str, function: Callable[..., Any], others: tuple[str, ...] = ()) -> dict[str, Any]:
+        given = {name: value for name, value in self.options(group).items() if name not in others}
+        known = {
+            name for name, item in inspect.signature(function).parameters.items() if item.kind is item.KEYWORD_ONLY
+        }
+        if unknown := given.keys() - known:
+            raise rj.InputError(f"{group}.{min(unknown)} is not an option. `recjax --cfg job` lists them.")
+        return given

@@ -1,16 +1,185 @@
 """From the flat keys under `model` to a `Model`."""
 
 import dataclasses
+import functools
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 import recjax as rj
+from recjax.data.clock import SECONDS
+from recjax.job import tables
 from recjax.model.model import ROLES
 from recjax.model.part import Part
 
 
-def build_model(options: dict[str, Any], data: rj.Events | rj.Counts | None) -> rj.Model:
-    """Each part takes the keys that are named like its fields."""
-    parts: dict[str, Any] = {}
-    for role, kind in {role: Part.registry[options.pop(role)] for role in ROLES if role in options}.items():
-        parts[role] = kind(**{f.name: options.pop(f.name) for f in dataclasses.fields(kind) if f.name in options})
-    return rj.Model(**parts)
+@dataclasses.dataclass
+class Assembly:
+    """Each part takes the keys that are named like its fields. Open ones are settled from the data, with a note."""
+
+    keys: dict[str, Any]
+    data: rj.Events | rj.Counts | None
+    notes: list[str]
+
+    def model(self) -> rj.Model:
+        """The model. Every key must be used."""
+        if absent := {"background", "productivity", "kernel"} - self.keys.keys():
+            raise rj.InputError(f"The model needs a {min(absent)}. Choose one with {min(absent)}=NAME.")
+        kinds = {role: _find(role, self.keys.pop(role)) for role in ROLES if role in self.keys}
+        parts: dict[str, Any] = {}
+        for role in sorted(kinds, key="productivity".__eq__):  # last, as its knots may need a fit of the others
+            self._settle(kinds[role], parts)
+            parts[role] = self._part(role, kinds[role])
+        if self.keys:
+            raise rj.InputError(
+                f"No part of the model has a field named {min(self.keys)}. Leave out model.{min(self.keys)}; "
+                "for a class of your own, choose the group's custom option, as in kernel=custom."
+            )
+        return rj.Model(**parts)
+
+    def _part(self, role: str, kind: type[Part]) -> Part:
+        fields = {field.name: field for field in dataclasses.fields(kind)}
+        for name, field in fields.items():
+            if name not in self.keys and field.default is field.default_factory is dataclasses.MISSING:
+                raise rj.InputError(f"The {role} {kind.__name__} needs {name}. Add ++model.{name}=VALUE.")
+        given = {name: self.keys.pop(name) for name in fields if name in self.keys}
+        try:
+            part = kind(**given)
+        except rj.InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise rj.InputError(f"The {role} {kind.__name__} cannot take {given}: {error}") from None
+        if kind.__module__.startswith("recjax."):
+            for name in given.keys() - _LISTS - ({"beta"} if kind is rj.kernels.Mixture else set()):
+                if isinstance(given[name], list | dict):
+                    raise rj.InputError(f"model.{name} must be one number. For several runs, use -m model.{name}=1,2.")
+        return part
+
+    def _settle(self, kind: type[Part], parts: dict[str, Any]) -> None:
+        if issubclass(kind, rj.spatial.Space):
+            self._region()
+        elif issubclass(kind, rj.backgrounds.Covariates):
+            self._covariates()
+        elif issubclass(kind, rj.backgrounds.Seasonal) and "period" not in self.keys:
+            self._year()
+        elif issubclass(kind, rj.kernels.Omori) and "cutoff" not in self.keys and self.data is not None:
+            history = getattr(self.data, "history", None)
+            span = float(self.data.end - (history or self.data).start)
+            self._choose("cutoff", span, f"The Omori kernel is cut off at the span of the data, {span:,.6g}")
+        elif issubclass(kind, rj.productivities.MarkScaling) and self.data is not None:
+            smallest = float(self._column("marks", "marks=exponential", "data.marks").min())
+            if "reference" not in self.keys:
+                self._choose("reference", smallest, f"Productivities are those of the smallest mark, {smallest:g}")
+        elif issubclass(kind, rj.productivities.Piecewise):
+            self._knots(parts)
+
+    def _choose(self, key: str, value: Any, sentence: str) -> None:
+        self.keys[key] = value
+        self.notes.append(f"{sentence}; model.{key} changes that.")
+
+    def _column(self, name: str, part: str, options: str) -> np.ndarray:
+        if not isinstance(self.data, rj.Events) or getattr(self.data, name) is None:
+            what = "these are counts" if isinstance(self.data, rj.Counts) else "these have none"
+            raise rj.InputError(f"{part} needs single cases with {name}, but {what}. Set {options}, or leave it out.")
+        return np.asarray(getattr(self.data, name))[: self.data.total]
+
+    def _region(self) -> None:
+        places = None if self.data is None else self._column("locations", "A model in space", "data.x and data.y")
+        if "grid" in self.keys:
+            if "region" in self.keys:
+                raise rj.InputError("The cells of model.grid make up the region. Leave out model.region.")
+            self.keys["region"], self.keys["background"] = tables.grid(str(self.keys.pop("grid")))
+            cells = " by ".join(map(str, self.keys["background"].shape))
+            self.notes.append(f"The region is the background grid of {cells} cells, {_box(self.keys['region'])}.")
+        elif "region" not in self.keys and places is None:
+            self._choose("region", [[0.0, 1.0], [0.0, 1.0]], "The region is the unit square")
+        elif "region" not in self.keys and places is not None:
+            box = np.column_stack([places.min(axis=0), places.max(axis=0)])
+            if not np.diff(box).all():
+                raise rj.InputError("All cases share a coordinate, so they span no region. Set model.region.")
+            self._choose("region", box, f"The region is the bounding box of the cases, {_box(box)}")
+
+    def _covariates(self) -> None:
+        if "covariates" in self.keys:
+            path = str(self.keys.pop("covariates"))
+            self.keys["edges"], self.keys["values"], names = tables.covariates(path, self.data)
+            self.keys.setdefault("effects", np.zeros(len(names)))
+            effects = ", ".join(f"{name!r} (effects[{index}])" for index, name in enumerate(names))
+            self.notes.append(f"Took the background's covariates from {Path(path).name}: {effects}.")
+
+    def _year(self) -> None:
+        unit = "day" if self.data is None else self.data.time_unit
+        if unit not in SECONDS:
+            raise rj.InputError("The length of a year in these times is unknown. Set model.period or data.time_unit.")
+        year = SECONDS["year"] / SECONDS[unit]
+        self._choose("period", year, f"The seasons repeat each year, of {year:,.6g} {unit}s")
+
+    def _knots(self, parts: dict[str, Any]) -> None:
+        knots = self.keys.get("knots")
+        if type(knots) is int and 2 <= knots <= 50:
+            knots = np.geomspace(*self._usual_intensities(parts), knots).tolist()
+            self._choose("knots", knots, f"The knots of H lie at intensities {', '.join(f'{k:.3g}' for k in knots)}")
+        if not isinstance(knots, list) or not all(type(knot) in (int, float) and knot > 0 for knot in knots):
+            raise rj.InputError(f"model.knots must be a whole number from 2 to 50, or intensities; got {knots!r}.")
+        self.keys.setdefault("levels", np.geomspace(1.5, 0.5, len(knots)))
+
+    def _usual_intensities(self, parts: dict[str, Any]) -> tuple[float, float]:
+        """The range that holds 90% of the cases."""
+        if self.data is None or not self.data.total:
+            return 0.1, 10.0
+        if isinstance(self.data, rj.Counts):
+            cases = np.nan_to_num(self.data.values)
+            low, high = np.quantile(
+                cases / np.diff(self.data.edges), [0.05, 0.95], weights=cases, method="inverted_cdf"
+            )
+        else:
+            with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
+                first = rj.fit(self.data, rj.Model(productivity=rj.productivities.PowerLaw(1.0, 0.5), **parts))
+            low, high = np.quantile(rj.intensity(first.model, self.data), [0.05, 0.95])
+        return low, max(high, 2 * low)
+
+
+_LISTS = {"cos", "sin", "edges", "values", "effects", "knots", "levels", "share", "region"}
+
+
+def _box(region: np.ndarray) -> str:
+    return " by ".join(f"{low:,.6g} to {high:,.6g}" for low, high in region)
+
+
+def _find(role: str, name: Any) -> type[Part]:
+    """One of recjax's classes by its saved name, or the user's as FILE.py:Class or module:Class."""
+    source, _, attribute = str(name).rpartition(":")
+    kind = getattr(_load(source), attribute, None) if source else Part.registry.get(attribute)
+    if not (isinstance(kind, type) and issubclass(kind, ROLES[role])):
+        raise rj.InputError(
+            f"model.{role}={name} is no subclass of recjax.{ROLES[role].kind()}. Choose a built-in part with "
+            f"{role}=NAME, or your own with {role}=custom model.{role}=FILE.py:Class."
+        )
+    return kind
+
+
+def _load(source: str) -> ModuleType:
+    try:
+        return (
+            _run_file(Path(source).expanduser().resolve())
+            if source.endswith(".py")
+            else importlib.import_module(source)
+        )
+    except Exception as error:  # whatever the user's code raises
+        raise rj.InputError(
+            f"Cannot load {source}: {type(error).__name__}: {error}. Correct it or its path."
+        ) from error
+
+
+@functools.cache
+def _run_file(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -10,7 +10,7 @@ import jax
 from omegaconf import OmegaConf
 
 from recjax._files import write_atomically, write_json
-from recjax.errors import InputError, RecjaxWarning
+from recjax.errors import RecjaxWarning
 from recjax.job import Job
 from recjax.report import Report, styled
 
@@ -19,8 +19,7 @@ FORMAT = 1
 
 def run(job: Job) -> None:
     """Run the job's experiment, write its files and print its summary."""
-    if type(job.seed) is not int or not 0 <= job.seed < 2**32:
-        raise InputError(f"seed must be a whole number from 0 to {2**32 - 1}; got {job.seed!r}.")
+    provenance = {"experiment": job.config.experiment, "seed": job.seed}  # a bad seed is refused before any work
     experiment = importlib.import_module(f"recjax.experiments.{job.config.experiment}")
     with warnings.catch_warnings(record=True) as caught, styled():
         warnings.simplefilter("always", RecjaxWarning)
@@ -30,21 +29,19 @@ def run(job: Job) -> None:
             report.warn(str(warning.message))
         else:
             warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    report.notes = list(dict.fromkeys(job.notes + report.notes))
     if jax.process_index() == 0:
-        _write(job, report)
-        lines = [f"Warning: {warning}" for warning in report.warnings] + report.summary
+        _write(job, report, provenance)
+        lines = [f"Warning: {warning}" for warning in report.warnings] + report.notes + report.summary
         lines += [
             f"{'PASS' if v['passed'] else 'FAIL'}: {v['claim'].rstrip('.')}. {v['evidence']}" for v in report.verdicts
         ]
         print(*lines, f"Report: {job.folder / 'report.html'}", sep="\n", flush=True)
 
 
-def _write(job: Job, report: Report) -> None:
+def _write(job: Job, report: Report, provenance: dict[str, Any]) -> None:
     versions = {name: metadata.version(name) for name in ("recjax", "jax", "jaxlib", "numpy", "hydra-core")}
-    provenance: dict[str, Any] = {
-        "format": FORMAT,
-        "experiment": job.config.experiment,
-        "seed": job.seed,
+    provenance = provenance | {
         "versions": versions | {"python": platform.python_version()},
         "device": jax.devices()[0].device_kind,
         "device_count": jax.device_count(),
@@ -53,5 +50,5 @@ def _write(job: Job, report: Report) -> None:
     for name, image in report.images.items():
         write_atomically(job.folder / f"{name}.png", image)
     write_atomically(job.folder / "report.html", report.html(OmegaConf.to_yaml(provenance)).encode(errors="replace"))
-    findings = report.result | {"warnings": report.warnings, "verdicts": report.verdicts}
+    findings = report.result | {"warnings": report.warnings, "notes": report.notes, "verdicts": report.verdicts}
     write_json(job.folder / "result.json", {"format": FORMAT} | findings | provenance)

@@ -28,9 +28,10 @@ def number(value: float, digits: int = 4) -> str:
 
 
 class Report:
-    """Blocks appear in the order in which they are added, after the warnings, the lead and the verdicts.
+    """Blocks appear in the order in which they are added, after the warnings, the lead, the verdicts and the notes.
 
     Attributes:
+        notes: What was read and what was assumed, for the page, the terminal and result.json.
         summary: Lines to print in the terminal.
         result: Fields for the top level of result.json.
 
@@ -42,6 +43,7 @@ class Report:
 
     def __init__(self, title: str, lead: str = "") -> None:
         self.title, self.lead = title, lead
+        self.notes: list[str] = []
         self.summary: list[str] = []
         self.result: dict[str, Any] = {}
         self.warnings: list[str] = []
@@ -108,6 +110,8 @@ class Report:
             blocks.append(f"<p>{escape(self.lead)}</p>")
         if self.verdicts:
             blocks += ["<h2>Verdicts</h2>", _list(map(_verdict, self.verdicts))]
+        if self.notes:
+            blocks += ["<h2>What was read and assumed</h2>", _list(map(escape, self.notes))]
         blocks += self._blocks
         if provenance:
             details = f"<summary>How this report was made</summary><pre>{escape(provenance)}</pre>"

@@ -1,0 +1,108 @@
+"""Tables beside the cases: covariates, a background grid and recorded infectors. They are read as `read` reads."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import recjax as rj
+from recjax.data import clock
+from recjax.data.reading import files, header, layout
+from recjax.data.reading.notes import Notes, counted, quoted
+from recjax.data.reading.numbers import to_numbers
+from recjax.data.reading.options import Options
+from recjax.data.reading.table import Column, Table, is_empty
+from recjax.data.reading.timeline import read_timeline
+
+_ROW = "recjax row index"
+
+
+def covariates(path: str, data: rj.Events | rj.Counts | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The edges in the data's time, the values and the names. The last period is as long as the longest other."""
+    table = _open(path)
+    first, *others = table.columns
+    if not others or len(table.rows) < 2:
+        raise rj.InputError(f"{path} needs two or more rows, a column of times and then one for each covariate.")
+    if first.empty.any():
+        raise first.fault(first.empty, f"where {path} needs the start of a period.")
+    options, notes = _options(time=first.name), Notes()
+    timeline = read_timeline(table, layout.time_columns(table, options), options, notes)
+    starts = timeline.values
+    if data is not None and timeline.dated != (data.origin is not None):
+        raise rj.InputError(f"Only one of {path} and the cases has dates. Give both as dates, or both as numbers.")
+    if timeline.dated:
+        dates = starts.astype("int64").astype("datetime64[us]")
+        unit, origin = ("day", str(dates.min())) if data is None else (data.time_unit, data.origin)
+        starts = clock.from_dates(dates, unit, origin)
+    if (repeated := pd.Series(starts).duplicated().to_numpy()).any():
+        raise first.fault(repeated, f"like an earlier row of {path}. Keep one row for each period.")
+    order = np.argsort(starts)
+    edges = np.append(starts[order], starts.max() + np.diff(starts[order]).max())
+    values = np.column_stack([_filled(column, table, path) for column in others])[order]
+    return edges, values, [column.name for column in others]
+
+
+def grid(path: str) -> tuple[np.ndarray, np.ndarray]:
+    """The region and the weights, from rows of x, (y) and weight at the centres of equal cells."""
+    table = _open(path)
+    if len(table.columns) not in (2, 3):
+        raise rj.InputError(
+            f"{path} has {counted(len(table.columns), 'column')}. A grid has x, y and weight, or x and weight."
+        )
+    *coordinates, weights = (_filled(column, table, path) for column in table.columns)
+    region, cells = [], []
+    for values, column in zip(coordinates, table.columns, strict=False):
+        centres, cell = np.unique(values, return_inverse=True)
+        step = np.ptp(centres) / max(len(centres) - 1, 1)
+        if len(centres) < 2 or not np.allclose(np.diff(centres), step, rtol=0.01, atol=0):
+            raise rj.InputError(f"{quoted(column.name)} in {path} must hold two or more evenly spaced cell centres.")
+        region.append([centres[0] - step / 2, centres[-1] + step / 2])
+        cells.append(cell)
+    shape = tuple(int(cell.max()) + 1 for cell in cells)
+    position = np.ravel_multi_index(cells, shape)
+    if not len(position) == len(np.unique(position)) == np.prod(shape):
+        raise rj.InputError(
+            f"{path} must have one row for each of its {np.prod(shape):,} cells. Give empty ones a small weight."
+        )
+    return np.array(region), weights[np.argsort(position)].reshape(shape)
+
+
+def infectors(path: str, reading: dict[str, Any], id_name: str, infector_name: str, events: rj.Events) -> np.ndarray:
+    """For each event, the index of its recorded infector, or -1 if there is none among the events."""
+    table = _open(path, **reading)
+    ids, sources = table.find(id_name, "data.id"), table.find(infector_name, "data.infector")
+    # Reading the table again, with each row's position as its mark, shows which row became which event.
+    frame = pd.DataFrame({column.name: column.texts[column.codes] for column in table.columns})
+    frame[_ROW] = np.arange(len(frame), dtype=float)
+    if "marks" in reading:
+        frame.loc[table.find(str(reading["marks"]), "marks").empty, _ROW] = np.nan
+    with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
+        again = rj.read(frame, **reading | {"marks": _ROW, "sheet": None, "encoding": None})
+    if not np.array_equal(again.to_numpy(), events.to_numpy()):
+        raise rj.InputError(
+            "Cannot match the rows to the cases. Name the columns with data.time, and set data.decimal."
+        )
+    rows = np.asarray(again.marks, int)
+    ids, sources = ids.take(rows), sources.take(rows)
+    names, named = ([text.removesuffix(".0") for text in column.texts[column.codes]] for column in (ids, sources))
+    if (repeated := pd.Series(names).duplicated().to_numpy() & ~ids.empty).any():
+        raise ids.fault(repeated, "like another case. data.id must name each case once.")
+    index = {name: position for position, name in enumerate(names) if not is_empty(name)}
+    return np.array([index.get(name, -1) for name in named])
+
+
+def _options(**given: Any) -> Options:
+    return Options.checked({field.name: given.get(field.name) for field in dataclasses.fields(Options)})
+
+
+def _open(path: str, **given: Any) -> Table:
+    notes = Notes()
+    return header.with_header(files.open_table(path, _options(**given), notes), notes)
+
+
+def _filled(column: Column, table: Table, path: str) -> np.ndarray:
+    if column.empty.any():
+        raise column.fault(column.empty, f"where {path} needs a number. Fill it in.")
+    return to_numbers(column, table, None)
