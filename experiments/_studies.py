@@ -1,0 +1,135 @@
+"""What the simulation experiments share: running a study from the config, and showing what became of it."""
+
+import io
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from omegaconf import OmegaConf
+
+import recjax as rj
+from recjax._files import write_atomically
+from recjax.job import Job
+from recjax.report import Report
+
+FEWEST_REPLICATES = 20  # with fewer, a Monte Carlo standard error is itself too uncertain
+
+
+class Runner:
+    """Runs an experiment's studies. Make it first of all, since joining a cluster must precede any other use of JAX."""
+
+    def __init__(self, job: Job, *, fits: bool = False) -> None:
+        self.job, self.options = job, job.options("study")
+        self.replicates = job.number("replicates", whole=True, least=FEWEST_REPLICATES)
+        self.precision = self.options.pop("precision", None)
+        if self.precision not in (["float64"] if fits else ["float64", "float32"]):
+            allowed = "float64, since this experiment fits models" if fits else "float64 or float32"
+            raise rj.InputError(f"study.precision must be {allowed}; got {self.precision!r}.")
+        self.folder = Path(str(self.options.pop("checkpoint", job.folder / "checkpoint"))).expanduser()
+        self.options.pop("distributed", None)
+        if unknown := self.options.keys() - {"batch_size", "width", "memory"}:
+            raise rj.InputError(f"study.{min(unknown)} is not an option. `recjax --cfg job` lists them.")
+        self.studies: dict[str, rj.Study] = {}
+        _join_cluster(job)
+
+    def key(self, name: str) -> jax.Array:
+        """The key of the study with this name. It does not depend on which other studies are run."""
+        key = self.job.key
+        for letter in name.encode():
+            key = jax.random.fold_in(key, letter)
+        return key
+
+    def run(self, name: str, function: Callable[..., Any], **settings: Any) -> rj.Study:
+        """Run or resume one study, and save its replicates as `name`.parquet."""
+        with jax.enable_x64(self.precision == "float64"):
+            study = rj.study(
+                self.key(name), function, self.replicates, settings, checkpoint=self.folder / name, **self.options
+            )
+        if jax.process_index() == 0:
+            buffer = io.BytesIO()
+            study.to_frame().to_parquet(buffer)
+            write_atomically(self.job.folder / f"{name}.parquet", buffer.getvalue())
+        self.studies[name] = study
+        return study
+
+    def account(self, report: Report) -> None:
+        """End the report with what became of every replicate."""
+        counts = {name: study.counts for name, study in self.studies.items()}
+        report.section("Replicates")
+        report.table(
+            ["File", "Sound", "Truncated", "Unconverged", "Failed"],
+            [[f"{name}.parquet", *found.values()] for name, found in counts.items()],
+            f"Each file has one row for each of {self.replicates:,} replicates, simulated in {self.precision}.",
+        )
+        totals = {kind: sum(found[kind] for found in counts.values()) for kind in next(iter(counts.values()))}
+        report.summary.append("Replicates: " + ", ".join(f"{count:,} {kind}" for kind, count in totals.items()))
+        report.result["replicates"] = counts
+
+
+def positive_numbers(job: Job, key: str, fewest: int) -> list[float]:
+    """The distinct numbers listed at a dotted key, in rising order."""
+    given = OmegaConf.select(job.config, key)
+    values = list(given) if OmegaConf.is_list(given) else []
+    if not all(type(value) in (int, float) and 0 < value < math.inf for value in values) or len(set(values)) < fewest:
+        raise rj.InputError(f"{key} must list {fewest} or more different numbers above 0, as in [1,10]; got {given}.")
+    return sorted(set(map(float, values)))
+
+
+def over_models(key: jax.Array, function: Callable[..., Any], models: Sequence[rj.Model]) -> Any:
+    """`function(key, model)` for models of one form, each with its own key. It is compiled once."""
+    stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *models)
+    return jax.lax.map(lambda pair: function(*pair), (jax.random.split(key, len(models)), stacked))
+
+
+def totals(key: jax.Array, models: Sequence[rj.Model], end: float) -> dict[str, jax.Array]:
+    """For each model: the number of events, their total productivity, and the number expected to be background."""
+
+    def one(key: jax.Array, model: rj.Model) -> dict[str, jax.Array]:
+        sums, outcome = rj.simulate_sums(key, model, [end], _terms)
+        return {name: value[0] for name, value in sums.items()} | {"outcome": outcome}
+
+    return over_models(key, one, models)
+
+
+def described(params: Mapping[str, Any]) -> str:
+    """Parameters in a line of text."""
+    return ", ".join(
+        f"{symbol(name)} = {np.round(value, 6).tolist()}".removesuffix(".0") for name, value in params.items()
+    )
+
+
+def symbol(name: str) -> str:
+    """A parameter's Greek letter, if it has one."""
+    return {"mu": "μ", "kappa": "κ", "beta": "β", "alpha": "α"}.get(name, name)
+
+
+def _terms(case: Any) -> dict[str, jax.Array]:
+    return {
+        "n_events": jnp.ones_like(case.time),
+        "productivity": case.productivity,
+        "background": case.background / case.intensity,
+    }
+
+
+def _join_cluster(job: Job) -> None:
+    given = job.options("study").get("distributed") or {}
+    if not isinstance(given, dict):
+        raise rj.InputError("study.distributed is a group of options. Set them as study.distributed.NAME=VALUE.")
+    if all(value is None for value in given.values()) or jax.distributed.is_initialized():
+        return
+    address = str(given.get("coordinator_address"))
+    if not address.rpartition(":")[0] or not address.rpartition(":")[2].isdigit():
+        raise rj.InputError(f"study.distributed.coordinator_address must be HOST:PORT of process 0; got {address}.")
+    count = job.number("study.distributed.num_processes", whole=True, least=1)
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=count,
+        process_id=job.number("study.distributed.process_id", whole=True, least=0, most=count - 1),
+        local_device_ids=given.get("local_device_ids"),
+        cluster_detection_method="deactivate",
+    )
