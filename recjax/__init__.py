@@ -9,6 +9,7 @@ from recjax.engine.intensity import compensator, intensity, productivity
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.simulation import simulate, simulate_sums, simulate_totals
 from recjax.errors import InputError, RecjaxWarning
+from recjax.inference.counts.checks import CountCheck, check_counts
 from recjax.inference.declustering import decluster
 from recjax.inference.fitting import fit
 from recjax.inference.residuals import rescale, superthin
@@ -23,6 +24,7 @@ from recjax.studies.result import Study
 from recjax.studies.runner import study
 
 __all__ = [
+    "CountCheck",
     "Counts",
     "Events",
     "Fit",
@@ -33,6 +35,7 @@ __all__ = [
     "Status",
     "Study",
     "backgrounds",
+    "check_counts",
     "compensator",
     "decluster",
     "fit",

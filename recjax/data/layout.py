@@ -10,7 +10,8 @@ import numpy as np
 from recjax._pytree import Array, Pytree, is_traced
 
 LONG_SERIES = 8192
-_ROWS_PER_LANE = 512
+CPU_LANES = 128
+_ROWS_PER_LANE = 256
 
 
 class Lanes(Pytree):
@@ -27,10 +28,10 @@ class Lanes(Pytree):
 
 
 def lane_count(rows: int) -> int:
-    """How many lanes suit this many rows. On a CPU, more than 512 lanes overflow the second-level cache."""
+    """How many lanes suit this many rows. A CPU wants few enough to stay in its cache, and a GPU thousands."""
     if rows < LONG_SERIES:
         return 1
-    return min(1 << (rows // _ROWS_PER_LANE).bit_length() - 1, 512 if jax.default_backend() == "cpu" else 16384)
+    return min(1 << (rows // _ROWS_PER_LANE).bit_length() - 1, CPU_LANES if jax.default_backend() == "cpu" else 16384)
 
 
 def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lanes:

@@ -23,6 +23,7 @@ from recjax.data.layout import Lanes, cut_into_lanes, lane_count
 from recjax.engine import scan
 from recjax.engine.forward import with_derivatives
 from recjax.engine.jets import Jet, Terms, keys, substitute
+from recjax.engine.one_kernel import one_kernel
 from recjax.model import backgrounds, kernels, productivities
 from recjax.model.model import Model
 
@@ -87,10 +88,15 @@ def _sweep(theta: Array, lanes: Lanes, starts: Array, order: int, skip: Array = 
         )
         return moved, {key: total[key] + term[key] for key in total}, row(skip + step + 1)
 
-    zeros = jnp.zeros_like(starts)
-    state = dict.fromkeys(keys(variables, order or 1), zeros) | {(): starts, (own,): zeros + 1}
-    first = (state, dict.fromkeys(keys(variables, order), zeros), row(skip))
-    return lax.fori_loop(0, longest(lanes.steps - skip), advance, first)[:2]
+    state, total = _blank(jnp.zeros_like(starts), own, order)
+    first = (state | {(): starts, (own,): jnp.ones_like(starts)}, total, row(skip))
+    return one_kernel(lambda steps: lax.fori_loop(0, steps, advance, first)[:2], longest(lanes.steps - skip))
+
+
+def _blank(zeros: Array, own: int, order: int) -> tuple[Terms, Terms]:
+    """Zeros in the shape of a sweep's result."""
+    variables = range(own + 1) if order else [own]
+    return dict.fromkeys(keys(variables, order or 1), zeros), dict.fromkeys(keys(variables, order), zeros)
 
 
 def _chain(slopes: Array, offsets: Array, first: Array) -> Array:
@@ -125,35 +131,34 @@ class _Joins:
     def closed(self, starts: Array, ends: Array) -> Array:
         return self.worst(self.shifted(ends) - starts, starts) <= self.tolerance
 
-    def warm_up(self) -> tuple[Array, Array]:
-        """Starts, and whether they seem not to depend on the empty state that the warm-up began in."""
-        empty = jnp.zeros(self.live.shape, self.theta.dtype)
-        state, _ = _sweep(self.theta, self.lanes, empty, 0, jnp.maximum(self.lanes.steps - WARM_UP, 0))
-        starts, slopes = self.shifted(state[()]), jnp.append(0.0, state[len(self.theta),][:-1])
-        return starts, self.worst(slopes * starts.max(), starts) <= self.tolerance
+    def search(self, verified: Array) -> tuple[Array, tuple[Terms, Terms]]:
+        """Starts that join. If `verified`, also the sweep from them; if not, it stops once they are likely to."""
+        own = len(self.theta)
 
-    def repair(self, starts: Array, needed: Array, verified: Array) -> Array:
-        """Better starts. Unless `verified`, the last Newton step is trusted once it is small."""
-        linear = len(self.theta) == 3
-
-        def newton(search: tuple[Array, ...]) -> tuple[Array, ...]:
-            _, _, starts, _, sweeps = search
-            state, _ = _sweep(self.theta, self.lanes, starts, 0)
-            ends, slopes = state[()], state[len(self.theta),]
+        def improve(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            sweeps, _, starts, _ = loop
+            warming = sweeps == 0
+            skip = jnp.where(warming, jnp.maximum(self.lanes.steps - WARM_UP, 0), 0)
+            state, _ = swept = _sweep(self.theta, self.lanes, starts, 0, skip)
+            ends, slopes = state[()], state[own,]
             moves = _chain(slopes[:-1], ends[:-1] - starts[1:], jnp.zeros_like(self.first))
             # An overshoot below zero, or to no number at all, falls back on the previous lane's end.
-            better = jnp.where((starts + moves >= 0) & (moves < jnp.inf), starts + moves, self.shifted(ends))
-            closed = self.closed(starts, ends)
-            trusted = ~verified & (linear | (self.worst(moves, starts) < self.tolerance**0.6))
-            return starts, ends, jnp.where(closed, starts, better), ~(closed | trusted), sweeps + 1
+            usable = ~warming & (starts + moves >= 0) & (moves < jnp.inf)
+            better = jnp.where(usable, starts + moves, self.shifted(ends))
+            closed = ~warming & self.closed(starts, ends)
+            give_up = ~closed & (sweeps == NEWTON_SWEEPS)
+            # A loop of one pass or none, because under vmap a `cond` would always run it.
+            better = lax.while_loop(
+                lambda once: once[0], lambda _: (False, self._in_sequence(starts, ends)), (give_up, better)
+            )[1]
+            # What the warm-up remembers of its empty start, or else the square of Newton's step, is the likely error.
+            doubt = self.worst(jnp.where(warming, jnp.roll(slopes, 1).at[0].set(0) * ends.max(), moves), better)
+            likely = jnp.where(warming, doubt <= self.tolerance, (own == 3) | (doubt < self.tolerance**0.6) | give_up)
+            done = closed | (likely & ~verified) | (sweeps > NEWTON_SWEEPS)
+            return sweeps + 1, done, jnp.where(closed, starts, better), swept
 
-        tried, ends, starts, still_open, _ = lax.while_loop(
-            lambda search: search[3] & (search[4] < NEWTON_SWEEPS), newton, (starts, starts, starts, needed, 0)
-        )
-        # A loop of one pass or none, because under vmap a `cond` would always run it.
-        return lax.while_loop(
-            lambda search: search[0], lambda _: (False, self._in_sequence(tried, ends)), (still_open, starts)
-        )[1]
+        empty = jnp.zeros(self.live.shape, self.theta.dtype)
+        return lax.while_loop(lambda loop: ~loop[1], improve, (0, False, empty, _blank(empty, own, 0)))[2:]
 
     def _in_sequence(self, tried: Array, ends: Array) -> Array:
         """Exact starts. A lane is run again only if the start that it was tried with is wrong."""
@@ -175,22 +180,16 @@ def _joined_sweep(order: int, theta: Array, first: Array, lanes: Lanes, count: A
     if lanes.gaps.shape[1] == 1:
         return _sweep(theta, lanes, first[None], order)
     joins = _Joins(theta, first, lanes, count)
+    if order == 0:
+        return joins.search(jnp.array(True))[1]
 
-    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
-        starts, closed, attempts, _ = search
-        starts = joins.repair(starts, ~closed, attempts > 0)
+    def attempt(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        starts, _ = joins.search(verified=loop[0] > 0)
         swept = _sweep(theta, lanes, starts, order)
-        return starts, joins.closed(starts, swept[0][()]), attempts + 1, swept
+        return loop[0] + 1, joins.closed(starts, swept[0][()]), swept
 
-    starts, forgotten = joins.warm_up()
-    variables = list(range(len(theta) + 1))
-    blank = tuple(
-        dict.fromkeys(keys(*of), starts)
-        for of in [(variables if order else variables[-1:], order or 1), (variables, order)]
-    )
-    return lax.while_loop(
-        lambda search: (search[2] == 0) | (~search[1] & (search[2] < 2)), attempt, (starts, forgotten, 0, blank)
-    )[3]
+    blank = _blank(jnp.zeros(joins.live.shape, theta.dtype), len(theta), order)
+    return lax.while_loop(lambda loop: ~loop[1] & (loop[0] < 2), attempt, (0, False, blank))[2]
 
 
 def _derivatives(order: int, vector: Array, data: tuple[Lanes, Array]) -> list[Array]:

@@ -1,6 +1,8 @@
 """Time kernels g(v): the density of the delay from a case to each case that it causes."""
 
+import itertools
 import math
+import operator
 from collections.abc import Callable
 
 import jax
@@ -179,29 +181,31 @@ class Erlang(StateKernel):
         object.__setattr__(self, "stages", int(self.stages))
 
     def impulse(self) -> Array:
-        return jnp.zeros(self.stages).at[0].set(1.0)
+        return jnp.eye(self.stages)[0]
 
     def advance(self, state: Array, gap: Array) -> Array:
-        moves = np.arange(self.stages)[:, None] - np.arange(self.stages)
-        transition = jnp.where(moves >= 0, self._poisson(gap)[..., np.abs(moves)], 0.0)
-        return jnp.sum(transition * state[..., None, :], axis=-1)
+        widths = [(0, 0)] * (state.ndim - 1)
+        return sum(
+            chance[..., None] * jnp.pad(state[..., : self.stages - passed], [*widths, (passed, 0)])
+            for passed, chance in enumerate(self._poisson(gap))
+        )
 
     def rate(self, state: Array) -> Array:
         return self.beta * state[..., -1]
 
     def spent(self, state: Array, gap: Array) -> Array:
-        too_few = jnp.cumsum(self._poisson(gap).at[..., 0].set(0.0), axis=-1)[..., ::-1]
-        return jnp.sum(state * (-jnp.expm1(-self.beta * gap)[..., None] - too_few), axis=-1)
+        enough = itertools.accumulate(self._poisson(gap)[1:], operator.sub, initial=-jnp.expm1(-self.beta * gap))
+        return sum(chance * state[..., -1 - ahead] for ahead, chance in enumerate(enough))
 
     def mean(self) -> Array:
         return self.stages / self.beta
 
-    def _poisson(self, gap: Array) -> Array:
+    def _poisson(self, gap: Array) -> list[Array]:
         """The chance of passing 0, 1, ... stages during `gap`."""
         chances = [jnp.exp(-self.beta * gap)]
         for passed in range(1, self.stages):
             chances.append(chances[-1] * self.beta * gap / passed)
-        return jnp.stack(chances, axis=-1)
+        return chances
 
 
 class Omori(Kernel):
