@@ -1,15 +1,38 @@
 """Simulate an example, fit it, check it and write the report."""
 
+import warnings
+
+import jax
+import numpy as np
+
 import recjax as rj
 from recjax.job import Job
-from recjax.report import Report, figure, time_axis
+from recjax.report import Report
+from recjax.report.analysis import add_analysis
+from recjax.report.fits import headline
 
 
 def run(job: Job) -> Report:
-    events = rj.simulate(job.key, job.model(), end=job.config.end)
-    report = Report("A simulated example")
-    drawing, axes = figure()
-    axes.semilogy(time_axis(axes, events)(events.to_numpy()), rj.intensity(job.model(), events))
-    report.figure("intensity", drawing, "The intensity at each simulated case.")
-    report.summary.append(f"Simulated {events.total:,} cases.")
+    if given := job.options("data").keys() - {"blank"}:
+        raise rj.InputError(f"The default experiment simulates, so data.{min(given)} has no use. Add experiment=fit.")
+    model, end = job.model(), job.number("end")
+    simulation_key, check_key = jax.random.split(job.key)
+    with job.progress("Simulating"), warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
+        simulated = rj.simulate(simulation_key, model, end=end)
+    if simulated.truncated:
+        raise rj.InputError("The simulation grew without limit. Lower the productivity, as in model.kappa=0.8, or end.")
+    if not simulated.total:
+        raise rj.InputError("The simulation gave no cases. Raise end or model.mu.")
+    extras = {name: getattr(simulated, name) for name in ("marks", "locations")}
+    extras = {name: np.asarray(values)[: simulated.total] for name, values in extras.items() if values is not None}
+    events = rj.Events.from_times(simulated.to_numpy(), end=end, time_unit="day", **extras)
+    job.notes.append(f"Simulated {events.total:,} cases over {end:,g} days. These are not real data.")
+
+    fit = job.fit(events, model)
+    fit.save(job.folder / "fit.json")
+    report = Report(
+        "A simulated example", f"{headline(fit)} To fit your own file: recjax experiment=fit data.path=FILE"
+    )
+    with job.progress("Checking the fit"):
+        add_analysis(report, fit, check_key, truth=model)
     return report

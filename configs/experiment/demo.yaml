@@ -1,3 +1,3 @@
 # @package _global_
-# Simulate an example, fit it, check it and write the report
-end: 1000.0  # the length of the simulated series
+# Simulate an example, fit it, check it and write the report (the default)
+end: 2000.0  # the length of the simulated series

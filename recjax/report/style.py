@@ -20,6 +20,7 @@ from recjax.data.events import Events
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#9aa3ab", "#1f2933"
 
 _WIDTH = 7.5
+_MOST_DOTS = 20_000
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a column named "$x$" stays text
     "font.size": 10.5,
@@ -55,6 +56,17 @@ def time_axis(axes: Axes, data: Events | Counts) -> Callable[[ArrayLike], np.nda
         return data.dates
     axes.set_xlabel(f"Time ({data.time_unit}s)" if data.time_unit else "Time")
     return np.asarray
+
+
+def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, keep: np.ndarray | None = None, **options: Any) -> Any:
+    """Dots that suit their number. Of very many, an even sample is drawn, with those highest in `keep`."""
+    shown = np.arange(0, len(x), len(x) // _MOST_DOTS + 1)
+    if keep is not None and len(shown) < len(x):
+        shown = np.union1d(shown, np.argpartition(keep, -_MOST_DOTS)[-_MOST_DOTS:])
+    if "c" in options:
+        options["c"] = options["c"][shown]
+    size = float(np.clip(400 / np.sqrt(len(shown) + 1), 2, 22))
+    return axes.scatter(x[shown], y[shown], **{"s": size, "linewidths": 0, "alpha": 0.7} | options)
 
 
 def to_png(drawing: Figure) -> bytes:

@@ -1,0 +1,42 @@
+"""The whole account of one fit: estimates, shapes, checks and maps."""
+
+import jax
+import numpy as np
+
+import recjax as rj
+from recjax.report import events, fits, maps
+from recjax.report.page import Report
+
+
+def add_analysis(
+    report: Report,
+    fit: rj.Fit,
+    key: jax.Array,
+    *,
+    truth: rj.Model | None = None,
+    infectors: np.ndarray | None = None,
+) -> None:
+    """Add all that suits the fit's data. `truth` is a simulation's model, and `infectors` are recorded ones."""
+    fits.add_estimates(report, fit, truth)
+    try:
+        if not np.isfinite([fit.log_likelihood, *fit.params.values()]).all():
+            raise rj.InputError("The fit has no finite estimate.")
+        if isinstance(fit.data, rj.Events):
+            _add_events(report, fit, fit.data, key, infectors)
+    except rj.InputError as error:
+        report.warn(f"Some figures and checks are left out. {error}")
+
+
+def _add_events(report: Report, fit: rj.Fit, data: rj.Events, key: jax.Array, infectors: np.ndarray | None) -> None:
+    events.add_rate(report, fit, data)
+    fits.add_shapes(report, fit, np.asarray(rj.intensity(fit.model, data)))
+    origins = rj.decluster(fit.model, data)
+    events.add_origins(report, data, origins.background)
+    if infectors is not None:
+        events.add_infectors(report, data, origins.most_likely()[0], infectors)
+    # A handful of cases would leave too few residuals at their own mean rate.
+    volume = float(data.end - data.start) * (1.0 if fit.model.space is None else float(fit.model.space.area))
+    thinned = rj.superthin(key, fit.model, data, rate=np.clip(data.total, 30, 1_000_000) / volume)
+    events.add_checks(report, fit, data, thinned)
+    if fit.model.space is not None:
+        maps.add_maps(report, fit, data, origins.background, thinned)
