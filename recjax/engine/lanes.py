@@ -11,6 +11,7 @@ So the result is the sequential one for any input. Derivatives need no such sear
 respect to its own start as well as the parameters, and the chain rule joins them exactly.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -73,11 +74,16 @@ def _step(theta: Array, state: Array, gap: Array, weight: Array, variables: list
 
 def _sweep(theta: Array, lanes: Lanes, starts: Array, order: int, skip: Array = 0) -> tuple[Terms, Terms]:
     """Each lane's last state and score from its start. At order 0 the state still gets its slope in the start."""
+    steps = longest(lanes.steps - skip)
+    return one_kernel(partial(_loop, order), theta, lanes.gaps, lanes.weights, starts, skip, steps)
+
+
+def _loop(order: int, theta: Array, gaps: Array, weights: Array, starts: Array, skip: Array, steps: Array) -> Any:
     own = len(theta)
     variables = list(range(own + 1)) if order else [own]
 
     def row(step: Array) -> tuple[Array, Array]:
-        gap, weight = (lax.dynamic_index_in_dim(table, step, keepdims=False) for table in (lanes.gaps, lanes.weights))
+        gap, weight = (lax.dynamic_index_in_dim(table, step, keepdims=False) for table in (gaps, weights))
         return gap.astype(float), weight.astype(float)
 
     def advance(step: Array, carry: tuple[Terms, Terms, Any]) -> tuple[Terms, Terms, Any]:
@@ -90,7 +96,7 @@ def _sweep(theta: Array, lanes: Lanes, starts: Array, order: int, skip: Array = 
 
     state, total = _blank(jnp.zeros_like(starts), own, order)
     first = (state | {(): starts, (own,): jnp.ones_like(starts)}, total, row(skip))
-    return one_kernel(lambda steps: lax.fori_loop(0, steps, advance, first)[:2], longest(lanes.steps - skip))
+    return lax.fori_loop(0, steps, advance, first)[:2]
 
 
 def _blank(zeros: Array, own: int, order: int) -> tuple[Terms, Terms]:

@@ -12,7 +12,6 @@ from jax import lax
 
 from recjax._pytree import Array
 from recjax.data.events import Events
-from recjax.engine.one_kernel import one_kernel
 from recjax.model.kernels import StateKernel
 from recjax.model.model import Model
 
@@ -50,7 +49,7 @@ def run(model: Model, events: Events) -> Path:
         return excited, (intensity, excited, kernel.spent(state, gap))
 
     rows = (events._gaps, _excitation_weights(model, events), model.background.rate(events.times))
-    last, outputs = one_kernel(lambda first: lax.scan(step, first, rows), initial_state(model, events))
+    last, outputs = lax.scan(step, initial_state(model, events), rows)
     return Path(*outputs, last)
 
 

@@ -18,7 +18,6 @@ from recjax.data.checks import as_finite
 from recjax.data.events import Events, Outcome
 from recjax.engine import scan
 from recjax.engine.memory import BLOCK
-from recjax.engine.one_kernel import one_kernel
 from recjax.engine.pairing import check_model, check_pair, check_window
 from recjax.engine.pairwise import background_rate
 from recjax.engine.processes import BranchingProcess, Drawn, Process, StateProcess
@@ -232,7 +231,7 @@ def _simulate(
     process = _process(key, model, start, duration, bound, blocks)
 
     def draw(carry: Any, block: Array) -> tuple[Any, Drawn]:
-        carry, drawn = one_kernel(lambda carry: lax.scan(process.step, carry, block * BLOCK + jnp.arange(BLOCK)), carry)
+        carry, drawn = lax.scan(process.step, carry, block * BLOCK + jnp.arange(BLOCK))
         return process.close_block(carry, block), drawn
 
     first = process.first(history)
@@ -303,7 +302,7 @@ def _simulate_sums(key: Array, model: Model, horizons: Array, statistic: Callabl
     def block(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         index, state = loop
         first = longest(index) * BLOCK  # under vmap, the replicates that still run all have this index
-        carry, *rest = one_kernel(partial(lax.fori_loop, 0, BLOCK, lambda row, state: event(first + row, state)), state)
+        carry, *rest = lax.fori_loop(0, BLOCK, lambda row, state: event(first + row, state), state)
         return index + 1, (process.close_block(carry, longest(index)), *rest)
 
     def going(loop: tuple[Array, Any]) -> Array:
