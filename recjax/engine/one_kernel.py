@@ -25,5 +25,6 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             return function(*arguments)
 
+    arguments = jax.lax.optimization_barrier(arguments)  # else XLA moves a constant inside and leaves it unused
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(kernel)(*arguments)
