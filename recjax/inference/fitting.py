@@ -10,8 +10,12 @@ from recjax._pytree import is_traced
 from recjax.data.counts import Counts
 from recjax.data.events import Events
 from recjax.errors import InputError, RecjaxWarning
+from recjax.inference.counts.arguments import check_counts_model, counts_on_host, whole
+from recjax.inference.counts.filter_fit import fit_filter
+from recjax.inference.counts.spread_fit import fit_spread
 from recjax.inference.event_fit import fit_events
 from recjax.inference.result import Fit
+from recjax.inference.solve import iteration_limit
 from recjax.model.model import Model, recursive
 
 
@@ -23,6 +27,10 @@ def fit(
     integral: Literal["exact", "paper"] = "exact",
     optimizer: Any = None,
     max_iterations: int | None = None,
+    method: Literal["filter", "spread"] | None = None,
+    overdispersion: bool | None = None,
+    draws: int = 5,
+    seed: int = 0,
 ) -> Fit:
     """Fit a model by maximum likelihood, in float64 whatever JAX is set to.
 
@@ -36,6 +44,11 @@ def fit(
         integral: As in `recjax.log_likelihood`.
         optimizer: An optax optimiser to use instead of trust-region Newton steps.
         max_iterations: From each start. By default 200, or 5,000 with `optimizer`.
+        method: For counts. "filter", the default, allows for the binning and for unreported periods. "spread" is the
+            paper's method: it places cases at random in their periods, reads unreported as zero, and is biased.
+        overdispersion: For "filter": whether to fit noise in reports and in transmission. By default only if the
+            counts demand it.
+        draws, seed: For "spread": how many random spreads to average over, and the first one's seed.
 
     >>> import jax, recjax as rj
     >>> events = rj.simulate(jax.random.key(0), rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0), end=5000.0)
@@ -47,10 +60,40 @@ def fit(
         raise InputError("recjax.fit runs on the host. Under jit, vmap or grad, use recjax.solve.")
     if isinstance(data, list | tuple) and data and all(isinstance(series, Events) for series in data):
         data = Events.stack(data)
-    if not isinstance(data, Events):
+    if not isinstance(data, Events | Counts):
         raise InputError(f"Cannot fit a {type(data).__name__}. Use Events.from_times, Counts.from_bins or recjax.read.")
+    form = recursive(1.0, 1.0, 1.0, 1.0) if model is None else model
+
+    def fit_times(events: Events) -> Fit:
+        return fit_events(events, form, fixed, integral, optimizer, max_iterations)
+
+    _check_method(data, method, overdispersion, integral != "exact" or optimizer is not None)
     with jax.enable_x64(True):
-        result = fit_events(data, model or recursive(1.0, 1.0, 1.0, 1.0), fixed, integral, optimizer, max_iterations)
+        if isinstance(data, Events):
+            result = fit_times(data)
+        elif method == "spread":
+            check_counts_model(form)
+            result = fit_spread(counts_on_host(data), fit_times, whole(draws, "draws", 1), whole(seed, "seed", 0))
+        else:
+            result = fit_filter(
+                counts_on_host(data), form, fixed, overdispersion, iteration_limit(max_iterations, None)
+            )
     for message in result.warnings:
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     return result
+
+
+def _check_method(data: Events | Counts, method: str | None, overdispersion: bool | None, for_times: bool) -> None:
+    if method not in (None, "filter", "spread"):
+        raise InputError(f'method must be "filter" or "spread"; got {method!r}.')
+    if overdispersion not in (None, True, False):
+        raise InputError(f"overdispersion must be True, False or None; got {overdispersion!r}.")
+    if isinstance(data, Events):
+        if method is not None or overdispersion:
+            raise InputError("method and overdispersion are for Counts, and these are Events. Leave them out.")
+    elif not data.total:
+        raise InputError("No case is reported in the window, so nothing can be fitted. Check the data and the window.")
+    elif method == "spread" and overdispersion:
+        raise InputError('method="spread" has no overdispersion. Leave out one of the two.')
+    elif method != "spread" and for_times:
+        raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')

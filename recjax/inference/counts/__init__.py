@@ -1,0 +1,1 @@
+"""Fitting and checking counts per period, by a filter over the unseen excitation."""

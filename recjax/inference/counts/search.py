@@ -1,0 +1,137 @@
+"""Maximising the likelihood of counts. The loop runs on the host, so that the filter is compiled only once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax._pytree import Array
+from recjax.inference import starts
+from recjax.inference.counts.filtering import NOISE
+from recjax.inference.counts.problem import FASTEST, CountProblem
+from recjax.inference.solver import Status
+from recjax.model.unconstrained import Unconstrained
+
+_TOLERANCE = 1e-5  # on the gain that Newton's method predicts: about 0.005 standard errors
+_FLAT = 0.1  # curvature; along flatter axes the stencil stops growing
+
+
+class Peak(NamedTuple):
+    """Where a search ended. `slopes` holds each period's gradient along `axes`, which have the `curvatures`."""
+
+    x: np.ndarray
+    value: float
+    status: Status
+    iterations: int
+    axes: np.ndarray
+    curvatures: np.ndarray
+    slopes: np.ndarray
+
+    def covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse information; and the same, widened in every direction in which the sandwich estimate is wider.
+
+        The sandwich allows for correlation between nearby periods, with Bartlett's weights.
+        """
+        scale = 1 / np.sqrt(np.maximum(self.curvatures, 1e-14))
+        slopes, axes = self.slopes * scale * (self.curvatures > 1e-4), self.axes * scale
+        window = max(round(len(slopes) ** (1 / 3)), 1)
+        totals = np.cumsum(np.pad(slopes, [(window, window - 1), (0, 0)]), axis=0)
+        sums = totals[window:] - totals[:-window]
+        ratios, turn = np.linalg.eigh(sums.T @ sums / window)
+        return axes @ axes.T, (axes @ turn * np.maximum(ratios, 1.0)) @ (axes @ turn).T
+
+
+class Landscape(NamedTuple):
+    """A problem with its starts, and with directions whose unit steps have a moderate effect."""
+
+    problem: CountProblem
+    grid: np.ndarray
+    basis: np.ndarray
+    limit: int
+
+    @classmethod
+    def of(cls, problem: CountProblem, rate: float, limit: int) -> "Landscape":
+        """Starts with the observed mean `rate`, and delays from half a period upwards."""
+        periods, free = problem.periods, len(problem.mapping.names)
+        span = periods.widths[: periods.length].sum()
+        longest = periods.typical * np.clip(periods.length / 8, 2, 32)
+        grid, basis = np.zeros((1, 0)), np.diag(np.r_[np.ones(free), np.full(len(NOISE), 0.2)])
+        if free:
+            found = _starts(problem.mapping, rate, periods.typical / 2, longest, periods.starts[0], span)
+            grid, basis[:free, :free] = jax.device_get(found)
+        return cls(problem, np.pad(grid, [(0, 0), (0, len(NOISE))]), basis, limit)
+
+    def ranked(self, vectors: np.ndarray) -> np.ndarray:
+        """The starts from best to worst. Those too fast to be worth running come last."""
+        pace, values = np.nan_to_num(self.problem.pace(vectors), nan=np.inf), np.full(len(vectors), -np.inf)
+        order = np.argsort(pace, kind="stable")
+        order = order[pace[order] <= max(FASTEST / 2, 1.01 * pace.min())]
+        values[order] = self.problem.scores(vectors[order]).sum(axis=0)
+        return vectors[np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")]
+
+    def best(self, vectors: np.ndarray, free: np.ndarray) -> Peak:
+        """Climb from the best start, and from the next two unless that ends at a clear maximum."""
+        peaks: list[Peak] = []
+        for start in self.ranked(vectors)[:3]:
+            peaks.append(self.climb(start, free))
+            if peaks[-1].status == Status.CONVERGED and np.all(peaks[-1].curvatures > _FLAT / 10):
+                break
+        found = max(peaks, key=lambda peak: peak.value + 1e-3 * (peak.status == Status.CONVERGED))
+        return found._replace(iterations=sum(peak.iterations for peak in peaks))
+
+    def climb(self, x: np.ndarray, free: np.ndarray) -> Peak:
+        """Trust-region Newton steps in the `free` entries."""
+        inverse = np.linalg.inv(self.basis)[:, free]
+        axes = np.eye(len(x))[:, free] @ np.linalg.inv(np.linalg.cholesky(inverse.T @ inverse)).T
+        nothing = np.zeros((1, axes.shape[1]))
+        here = Peak(x, -np.inf, Status.NOT_FINITE, 0, axes, np.full(axes.shape[1], 100.0), nothing)
+        fastest = max(4 * FASTEST, 1.01 * self.problem.pace(x[None])[0])
+        gradient, radius, gain, length = nothing[0], 1.0, 1.0, 1.0
+        for iteration in range(1, self.limit + 1):
+            tried = self._visit(x, here) if self.problem.pace(x[None])[0] <= fastest else None
+            quality = -1.0 if tried is None else (tried[0].value - here.value + 1e-8) / gain
+            if tried is not None and quality > 0:
+                here, gradient = tried
+            if here.value == -np.inf:
+                return here._replace(iterations=iteration)
+            if iteration > 1:
+                radius = length / 3 if quality < 0.25 else np.clip(2 * length, radius, 8) if quality > 0.75 else radius
+            firm = np.abs(here.curvatures) + _TOLERANCE
+            if np.sum(gradient**2 / firm) < 2 * _TOLERANCE and np.all(here.curvatures > -1e-3):
+                return here._replace(status=Status.CONVERGED, iterations=iteration)
+            if radius < 1e-7:
+                return here._replace(status=Status.STALLED, iterations=iteration)
+            step = _step(gradient, here.curvatures, radius)
+            x, length = here.x + here.axes @ step, float(np.linalg.norm(step))
+            gain = float(gradient @ step - here.curvatures @ step**2 / 2) + 1e-8
+        return here._replace(status=Status.ITERATION_LIMIT, iterations=self.limit)
+
+    def _visit(self, x: np.ndarray, near: Peak) -> tuple[Peak, np.ndarray] | None:
+        """The principal axes and the gradient at `x`, by a stencil along those of a point nearby."""
+        scale = np.sqrt(np.abs(near.curvatures) + _FLAT)
+        with np.errstate(all="ignore"):
+            value, gradient, hessian, slopes = self.problem.differences(x, near.axes / scale)
+        if not np.isfinite(value + hessian.sum()):
+            return None
+        curvatures, turn = np.linalg.eigh(-hessian * np.outer(scale, scale))
+        peak = Peak(x, float(value), near.status, 0, near.axes @ turn, curvatures, slopes * scale @ turn)
+        return peak, gradient * scale @ turn
+
+
+def _step(gradient: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """Newton's step, damped to `radius`. It leaves a saddle even if the gradient there is 0."""
+    gradient = gradient + np.copysign(1e-2 * np.maximum(-curvatures, 0.0), gradient)
+    dampings = np.append(0.0, np.geomspace(1e-8, 1.0, 200)) * np.linalg.norm(gradient) / radius
+    steps = gradient / (np.abs(curvatures) + _TOLERANCE + dampings[:, None])
+    return steps[np.argmax(np.linalg.norm(steps, axis=1) <= radius)]
+
+
+@jax.jit
+def _starts(
+    mapping: Unconstrained, rate: Array, shortest: Array, longest: Array, start: Array, span: Array
+) -> tuple[Array, Array]:
+    grids = [starts.candidates(mapping, rate, shortest, longest), mapping.to_vector()[None]]
+    if "alpha" in mapping.names:
+        grids.append(starts.candidates(mapping, rate, shortest, longest, alpha=0.0))
+    return jnp.concatenate(grids), starts.basis(mapping, grids[0][3], rate, start, span)
