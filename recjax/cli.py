@@ -88,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             running.run(job)
         except _MISTAKES as error:
             sweep = run.mode == RunMode.MULTIRUN
-            show(error, f"Run {run.job.num} ({' '.join(job.overrides)}): " * sweep)
+            show(error, f"Run {run.job.num} ({' '.join(job.overrides)}): " if sweep else "")
             # Hydra adds a line to an error that leaves the task. Only a run in another process must let it leave.
             if sweep and not run.launcher._target_.endswith("BasicLauncher"):
                 raise

@@ -103,7 +103,7 @@ class Job:
 
     def fit(self, data: rj.Events | rj.Counts, model: rj.Model | None = None, **options: Any) -> rj.Fit:
         """`recjax.fit` of the configured model with `fit.*`, unless `model` or `options` say otherwise."""
-        keywords = self._keywords("fit", rj.fit) | options
+        keywords = {"seed": self.seed} | self._keywords("fit", rj.fit) | options
         if not isinstance(keywords.get("fixed") or {}, dict):
             raise rj.InputError(f"fit.fixed must pair names with values, as in {{alpha:1}}; got {keywords['fixed']!r}.")
         with self.progress("Fitting"):

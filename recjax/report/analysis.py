@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import recjax as rj
-from recjax.report import events, fits, maps
+from recjax.report import counts, events, fits, maps
 from recjax.report.page import Report
 
 
@@ -23,8 +23,25 @@ def add_analysis(
             raise rj.InputError("The fit has no finite estimate.")
         if isinstance(fit.data, rj.Events):
             _add_events(report, fit, fit.data, key, infectors)
+        elif fit.data is not None and fit.method == "spread":
+            counts.add_draws(report, fit)
+            _add_events(report, fit, fit.data.spread(fit.details["seed"]), key, None)
+        elif fit.data is not None:
+            add_counts(report, fit, fit.data)
     except rj.InputError as error:
         report.warn(f"Some figures and checks are left out. {error}")
+
+
+def add_counts(report: Report, fit: rj.Fit, data: rj.Counts) -> None:
+    """The figures and checks of a fit that allows for the binning."""
+    check = rj.check_counts(fit)  # with the seed behind the fit's own warnings, so that the two agree
+    counts.add_expected(report, data, check)
+    cases = np.nan_to_num(check.observed)
+    fits.add_shapes(
+        report, fit, np.quantile(check.intensity, np.linspace(0, 1, 101), weights=cases, method="inverted_cdf")
+    )
+    counts.add_productivity(report, data, check)
+    counts.add_checks(report, data, check)
 
 
 def _add_events(report: Report, fit: rj.Fit, data: rj.Events, key: jax.Array, infectors: np.ndarray | None) -> None:

@@ -54,8 +54,9 @@ def add_checks(
     passed = sum(row[2] == "consistent" for row in rows)
     report.summary.append(f"  residual checks: {passed} of {len(rows)} consistent with the model at the 5% level")
     if (smallest := min(p for _, p in tests.values())) < CLEAR_FAILURE:
+        subject = "The paper's method" if fit.method == "spread" else "The model"
         report.warn(
-            f"The model does not describe these data fully: a residual check fails ({p_value(smallest)}). "
+            f"{subject} does not describe these data fully: a residual check fails ({p_value(smallest)}). "
             "The intervals may be too narrow. experiment=compare tries other models."
         )
     report.section("Does the model describe the data?")

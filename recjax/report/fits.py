@@ -21,7 +21,7 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
     """The estimates and their meaning: on the page, in the terminal's summary and in result.json."""
     report.warn(*fit.warnings)
     report.summary += [line for line in fit.summary().splitlines() if not line.startswith("Warning: ")]
-    report.result |= {name: value for name, value in fit.to_dict().items() if name != "format"}
+    report.result |= fields(fit)
     report.section("Estimates")
     declared, rows = entries(fit.model), []
     for index, name in enumerate(declared):
@@ -44,7 +44,13 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
         f"cases. The search {'converged' if fit.converged else 'did NOT converge'}. The model expects "
         f"{fit.integral_ratio:.4f} times the cases observed. The intervals assume that the model is right.",
     )
-    report.bullets(_meanings(fit))
+    report.bullets(meanings(fit))
+
+
+def fields(fit: rj.Fit) -> dict[str, Any]:
+    """What result.json says about a fit. The model, the covariance and the rest are in the saved fit."""
+    left_out = ("format", "model", "covariance", "details")
+    return {name: value for name, value in fit.to_dict().items() if name not in left_out}
 
 
 def headline(fit: rj.Fit) -> str:
@@ -55,7 +61,7 @@ def headline(fit: rj.Fit) -> str:
         return f"These data do not pin down {', '.join(fit.unidentified)}, so read the figures below with care."
     return (
         f"The fitted model traces {1 - fit.background_share:.1%} of the cases to earlier cases, after a mean delay of "
-        f"{duration(fit.mean_delay, fit.time_unit)}. The other {fit.background_share:.1%} arise from the background."
+        f"{duration(fit.time_unit, fit.mean_delay)}. The other {fit.background_share:.1%} arise from the background."
     )
 
 
@@ -66,15 +72,15 @@ def interval(fit: rj.Fit, name: str) -> str:
     return "not identified" if name in fit.unidentified else " to ".join(map(number, fit.intervals()[name]))
 
 
-def duration(length: float, unit: str | None) -> str:
-    """A length of time, also in days if it is a fraction of a longer unit.
+def duration(unit: str | None, *lengths: float) -> str:
+    """A length of time or a range of them, in days if that is clearer than a fraction of a longer unit.
 
-    >>> duration(0.5, "week"), duration(3.0, None)
-    ('0.5 weeks (3.5 days)', '3 time units')
+    >>> duration("week", 0.5), duration(None, 3.0, 4.0)
+    ('3.5 days', '3 to 4 time units')
     """
-    text = f"{number(length, 3)} {unit or 'time unit'}s"
     days = SECONDS.get(unit or "", 0) / SECONDS["day"]
-    return f"{text} ({number(length * days, 3)} days)" if days > 1 and length < 1 else text
+    scale, unit = (days, "day") if days > 1 and lengths[0] < 1 else (1.0, unit or "time unit")
+    return f"{' to '.join(number(length * scale, 3) for length in lengths)} {unit}s"
 
 
 def p_value(value: float) -> str:
@@ -135,12 +141,15 @@ def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
         )
 
 
-def _meanings(fit: rj.Fit) -> list[str]:
+def meanings(fit: rj.Fit) -> list[str]:
+    """What the fit says about delay, background and productivity, in words."""
     delay, spread = (float(value[0]) for value in _with_error(fit, _mean_delay, np.ones(1)))
-    ends = [number(delay * np.exp(sign * _Z * min(spread, 50)), 3) for sign in (-1, 1)]
-    doubt = f", with a 95% interval of {ends[0]} to {ends[1]}" if 0 < spread < 2 and not fit.unidentified else ""
+    ends = [delay * np.exp(sign * _Z * min(spread, 50)) for sign in (-1, 1)]
+    doubt = (
+        f", with a 95% interval of {duration(fit.time_unit, *ends)}" if 0 < spread < 2 and not fit.unidentified else ""
+    )
     found = [
-        f"Delay: the cases that a case causes follow it by {duration(fit.mean_delay, fit.time_unit)} on average{doubt}.",
+        f"Delay: secondary cases follow their source by {duration(fit.time_unit, fit.mean_delay)} on average{doubt}.",
         f"Background: {fit.background_share:.1%} of the cases are put down to no earlier case in the data. "
         "Imported cases and those caught from unreported ones count here.",
     ]
