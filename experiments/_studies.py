@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,12 @@ def over_models(key: jax.Array, function: Callable[..., Any], models: Sequence[r
     """`function(key, model)` for models of one form, each with its own key. It is compiled once."""
     stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *models)
     return jax.lax.map(lambda pair: function(*pair), (jax.random.split(key, len(models)), stacked))
+
+
+def capacity(models: Sequence[rj.Model], end: float) -> int:
+    """Room for the events of any of these models, so that they can share compiled code."""
+    key = jax.random.key(0)
+    return max(len(jax.eval_shape(partial(rj.simulate, model=model, end=end), key).times) for model in models)
 
 
 def totals(key: jax.Array, models: Sequence[rj.Model], end: float) -> dict[str, jax.Array]:

@@ -70,7 +70,7 @@ def exact_hawkes_rate(mu: float, kappa: float, beta: float, end: float) -> float
 def matching_hawkes(model: rj.Model, end: float) -> rj.Model:
     """The Hawkes model with the same background, kernel and long-run rate as a standard model: K = κ / (μ + κ)."""
     share = 1 - background_rate(model, end) / long_run_rate(model, end)
-    return rj.Model(model.background, rj.productivities.Constant(share), model.kernel, space=model.space)
+    return model.with_params(alpha=0.0, kappa=share)
 
 
 def variance_limit(model: rj.Model, end: float, inverse_intensity: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.ticker import LogLocator
 from recjax.experiments import _theory as theory
 from recjax.experiments._monte_carlo import Estimate, agrees
 from recjax.experiments._studies import Runner, described, positive_numbers
@@ -75,6 +76,7 @@ def _slope(report: Report, horizons: np.ndarray, errors: np.ndarray) -> None:
     axes.plot(horizons, guide, color=GREY, label="Slope −1/2")
     axes.errorbar(horizons, rms.value, 1.96 * rms.stderr, fmt="o", markersize=4, label=f"Simulated: slope {slope}")
     axes.set(xscale="log", yscale="log", xlabel="T", ylabel="RMS error of N_T/T")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.legend()
     report.figure(
         "error",

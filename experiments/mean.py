@@ -19,18 +19,17 @@ def run(job: Job) -> Report:
     model = job.model()
     names, grid = _grid(job, model)
     hawkes = theory.matching_hawkes(model, end)
-    recursive = runner.run("recursive", totals, models=[*grid, model, _doubled(model)], end=end)
-    matched = runner.run("hawkes", totals, models=[hawkes, _doubled(hawkes)], end=end)
+    study = runner.run("mean", totals, models=[*grid, model, _doubled(model), hawkes, _doubled(hawkes)], end=end)
     report = Report(
         "The mean rate is μ + κ",
         f"{runner.replicates:,} simulations over [0, {end:,g}] of each of {len(grid)} standard recursive models, "
         "against what theory says. Throughout, ± is one Monte Carlo standard error.",
     )
-    rates = {name: Estimate.mean(recursive[name] / end) for name in ("n_events", "productivity", "background")}
-    on_grid = {name: rate[:-2] for name, rate in rates.items()}
+    rates = {name: Estimate.mean(study[name] / end) for name in ("n_events", "productivity", "background")}
+    on_grid = {name: rate[: len(grid)] for name, rate in rates.items()}
     _rate(report, names, grid, end, on_grid["n_events"])
     _shares(report, names, grid, end, on_grid)
-    _doubling(report, model, end, rates["n_events"][-2:], Estimate.mean(matched["n_events"] / end))
+    _doubling(report, model, end, rates["n_events"][-4:-2], rates["n_events"][-2:])
     report.result["grid"] = {name: [point.params[name] for point in grid] for name in names}
     runner.account(report)
     return report

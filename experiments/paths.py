@@ -7,7 +7,7 @@ import numpy as np
 from omegaconf import OmegaConf
 from recjax.experiments import _theory as theory
 from recjax.experiments._monte_carlo import Estimate, agrees
-from recjax.experiments._studies import Runner, described, totals
+from recjax.experiments._studies import Runner, capacity, described, totals
 
 import recjax as rj
 from recjax.job import Job
@@ -24,33 +24,24 @@ def run(job: Job) -> Report:
         "Each simulated recursive process stands above a Hawkes process with the same background, kernel and long-run "
         "mean, which K = κ/(μ + κ) gives it. Cases fall uniformly on the interval [0, 1].",
     )
-    drawing, axes = figure(2 * len(recursive), height=2.9 * len(recursive), sharex=True)
-    for row, model in enumerate(model for pair in zip(recursive, hawkes, strict=True) for model in pair):
-        _draw(axes[row], jax.random.fold_in(runner.key("figure"), row), model, end)
+    models = [model for pair in zip(recursive, hawkes, strict=True) for model in pair]
+    drawing, axes = figure(len(models), height=1.45 * len(models), sharex=True)
+    room = capacity(models, end)
+    for row, model in enumerate(models):
+        _draw(axes[row], jax.random.fold_in(runner.key("figure"), row), model, end, room)
     axes[-1].set(xlabel="Time", xlim=(0, end))
     report.figure("paths", drawing, "One simulation of each model, with a dot for each case.")
 
-    found = {
-        "recursive": runner.run("recursive", totals, models=recursive, end=end)["n_events"] / end,
-        "hawkes": runner.run("hawkes", totals, models=hawkes, end=end)["n_events"] / end,
-    }
-    exact = {
-        "recursive": [theory.exact_rate(model, end) for model in recursive],
-        "hawkes": [theory.exact_hawkes_rate(**model.params, end=end) for model in hawkes],
-    }
-    rows = []
-    for name, models in [("recursive", recursive), ("hawkes", hawkes)]:
-        mean, spread = Estimate.mean(found[name]), found[name].std(axis=0, ddof=1)
-        report.verdict(f"The {_kind(models[0])} paths have their exact mean", *agrees(mean, exact[name]))
-        report.result[name] = {"rate": mean.plain(), "exact_rate": exact[name], "standard_deviation": spread}
-        rows += [
-            [_title(model), theory.long_run_rate(model, end), exact[name][i], mean[i], spread[i]]
-            for i, model in enumerate(models)
-        ]
+    rates = runner.run("paths", totals, models=models, end=end)["n_events"] / end
+    mean, spread = Estimate.mean(rates), rates.std(axis=0, ddof=1)
+    exact = np.array([_exact_rate(model, end) for model in models])
+    for kind, part in [("recursive", slice(0, None, 2)), ("Hawkes", slice(1, None, 2))]:
+        report.verdict(f"The {kind} paths have their exact mean", *agrees(mean[part], exact[part]))
+    report.result |= {"models": [model.params for model in models], "rate": mean.plain(), "exact_rate": exact}
     report.section("The mean rate")
     report.table(
         ["Model", "Long-run rate", "Exact mean of N_T/T", "Simulated", "Standard deviation"],
-        rows,
+        [[_title(m), theory.long_run_rate(m, end), exact[i], mean[i], spread[i]] for i, m in enumerate(models)],
         f"T = {end:,g}; ± is one Monte Carlo standard error. Both models start empty, and Hawkes takes longer to reach "
         "its long-run rate.",
     )
@@ -72,20 +63,25 @@ def _panels(job: Job) -> list[rj.Model]:
     return models
 
 
-def _draw(axes: Any, key: jax.Array, model: rj.Model, end: float) -> None:
+def _draw(axes: Any, key: jax.Array, model: rj.Model, end: float, room: int) -> None:
     line = rj.spatial.Uniform(region=[0.0, 1.0])
-    events = rj.simulate(key, rj.Model(model.background, model.productivity, model.kernel, space=line), end)
+    events = rj.simulate(
+        key, rj.Model(model.background, model.productivity, model.kernel, space=line), end, capacity=room
+    )
     times = events.to_numpy()
     colour = BLUE if theory.is_standard(model) else ORANGE
     axes.plot(times, np.asarray(events.locations)[: len(times), 0], ".", markersize=1.6, color=colour)
     axes.set(title=f"{_title(model)}: {len(times):,} cases", ylabel="Place", ylim=(0, 1), yticks=[0, 1])
 
 
-def _kind(model: rj.Model) -> str:
-    return "recursive" if theory.is_standard(model) else "Hawkes"
+def _exact_rate(model: rj.Model, end: float) -> float:
+    if theory.is_standard(model):
+        return theory.exact_rate(model, end)
+    return theory.exact_hawkes_rate(model.params["mu"], model.params["kappa"], model.params["beta"], end)
 
 
 def _title(model: rj.Model) -> str:
     mu, kappa, beta = (model.params[name] for name in ("mu", "kappa", "beta"))
     level = {"kappa": kappa} if theory.is_standard(model) else {"K": round(kappa, 3)}
-    return f"{_kind(model).capitalize()}, {described({'mu': mu} | level | {'beta': beta})}"
+    kind = "Recursive" if theory.is_standard(model) else "Hawkes"
+    return f"{kind}, {described({'mu': mu} | level | {'beta': beta})}"

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from recjax.experiments import _theory as theory
 from recjax.experiments._monte_carlo import Estimate, agrees, exceeds
-from recjax.experiments._studies import Runner, described, over_models, positive_numbers, symbol
+from recjax.experiments._studies import Runner, capacity, described, over_models, positive_numbers, symbol
 from scipy.special import chdtri
 
 import recjax as rj
@@ -56,9 +56,9 @@ def run(job: Job) -> Report:
 
 
 def replicate(key: jax.Array, models: Sequence[rj.Model], end: float, fixed: dict[str, Any] | None) -> Any:
-    """`recjax.studies.estimates` of each model, with room for the events of any of them."""
-    capacity = max(len(jax.eval_shape(functools.partial(rj.simulate, model=m, end=end), key).times) for m in models)
-    return over_models(key, functools.partial(rj.studies.estimates, end=end, fixed=fixed, capacity=capacity), models)
+    """`recjax.studies.estimates` of each model."""
+    one = functools.partial(rj.studies.estimates, end=end, fixed=fixed, capacity=capacity(models, end))
+    return over_models(key, one, models)
 
 
 def _null(model: rj.Model, end: float) -> rj.Model:
@@ -66,7 +66,7 @@ def _null(model: rj.Model, end: float) -> rj.Model:
     if model.params["alpha"] == 0:
         return model
     if theory.is_standard(model):
-        return model.with_params(alpha=0.0, kappa=theory.matching_hawkes(model, end).params["kappa"])
+        return theory.matching_hawkes(model, end)
     factor = 1.0 if model.marks is None else float(model.marks(model.marks.sample(jax.random.key(0), (10_000,))).mean())
     return model.with_params(alpha=0.0, kappa=_HAWKES_SHARE / factor)
 
@@ -112,9 +112,9 @@ def _estimates(
         # On the mean absolute error, since a few wild estimates at a short T leave the RMSE itself ill determined.
         typical = Estimate.mean(np.abs(errors))
         fall = typical[-1] / typical[0]
-        evidence = f"From the shortest T to the longest, mean absolute error shrinks to at most {fall.value.max():.2f}"
+        evidence = f"Mean absolute error at the longest T is at most {fall[int(np.argmax(fall.value))]} of that"
         shrinks = exceeds(Estimate(-fall.value, fall.influence), -1.0)
-        report.verdict("Every error falls as T grows", shrinks, f"{evidence} ± {fall.stderr.max():.2f} of its size.")
+        report.verdict("Every error falls as T grows", shrinks, f"{evidence} at the shortest.")
 
     report.section("Bias, error and coverage")
     drawing, (left, right) = figure(1, 2, height=3.4)
@@ -134,6 +134,9 @@ def _estimates(
         ]
     left.set(xscale="log", yscale="log", xlabel="T", ylabel="RMSE")
     right.set(xscale="log", xlabel="T", ylabel="Coverage of 95% intervals (%)")
+    for axes in (left, right):
+        axes.set_xticks(horizons, [f"{end:,.10g}" for end in horizons])
+        axes.set_xticks([], minor=True)
     drawing.legend(loc="outside upper center", ncols=min(len(truth), 6))
     report.figure("recovery", drawing, "Root mean square error and coverage of each parameter, with 95% intervals.")
     report.table(["Parameter", "Truth", "T", "Bias", "RMSE", "Coverage"], rows)

@@ -1,6 +1,7 @@
 """What makes two studies the same study, as plain data, and how two such records differ."""
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -73,18 +74,25 @@ def _plain(value: Any) -> Any:
     return _code(value) if callable(value) else type(value).__name__
 
 
-def _code(function: Any) -> str:
+def _code(function: Any) -> dict[str, str]:
     """A function's name, and a digest of its source without comments or layout.
 
     recjax's own functions go by name alone, so that they survive an upgrade.
     """
-    name = getattr(function, "__name__", type(function).__name__)
-    if (getattr(function, "__module__", None) or "").partition(".")[0] == "recjax" or name == "<lambda>":
-        return name
-    try:
-        return f"{name} (source {_digest(ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function)))))})"
-    except (OSError, TypeError, SyntaxError):
-        return name
+    found = {"name": getattr(function, "__name__", type(function).__name__)}
+    ours = (getattr(function, "__module__", None) or "").partition(".")[0] == "recjax"
+    if not ours and found["name"] != "<lambda>":  # the source of a lambda is the whole line around it
+        with contextlib.suppress(OSError, TypeError, SyntaxError):
+            found["source"] = _digest(_spelled(ast.parse(textwrap.dedent(inspect.getsource(function)))))
+    return found
+
+
+def _spelled(node: Any) -> str:
+    """A syntax tree as text. Unlike `ast.dump`, it leaves out the empty fields that new Pythons add."""
+    if isinstance(node, ast.AST):
+        fields = [_spelled(item) for _, item in ast.iter_fields(node) if item is not None and item != []]
+        return f"{type(node).__name__}({' '.join(fields)})"
+    return f"[{' '.join(map(_spelled, node))}]" if isinstance(node, list) else repr(node)
 
 
 def _digest(text: str) -> str:

@@ -69,8 +69,12 @@ def study(
     key = _checked(key, function, settings, checkpoint, memory)
     replicates = _whole_number(replicates, "replicates")
     batch_size = None if batch_size is None else _whole_number(batch_size, "batch_size")
-    devices = list(jax.devices() if devices is None else devices)
-    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+    devices = jax.devices() if devices is None else devices
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(device, jax.Device) for device in devices)
+    ):
         raise InputError("devices must list one or more of jax.devices().")
     local = next((device for device in devices if device.process_index == jax.process_index()), devices[0])
 

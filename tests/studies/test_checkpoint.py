@@ -1,0 +1,149 @@
+"""Stopping, resuming and refusing."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import recjax as rj
+from recjax.studies import checkpoint
+
+KEY = jax.random.key(7)
+SETTINGS = {"model": rj.recursive(0.4, 2.0, 1.0), "shifts": np.arange(20.0)}
+
+
+def shifted(key, model, shifts):
+    return {"x": model.params["mu"] * jax.random.uniform(key, (2,)) + shifts[1]}
+
+
+def run(folder, replicates=12, **changes):
+    call = {"key": KEY, "function": shifted, "settings": SETTINGS, "width": 4, "batch_size": 4} | changes
+    return rj.study(replicates=replicates, checkpoint=folder, **call)
+
+
+def batches(folder):
+    return sorted(folder.glob("replicates-*"))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    return folder, run(folder)
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return Path(shutil.copytree(finished[0], tmp_path / "copy"))
+
+
+def test_pandas_and_load_open_the_folder(finished):
+    folder, result = finished
+    assert len(batches(folder)) == 3
+    stored = pd.read_parquet(folder).set_index("replicate")
+    pd.testing.assert_frame_equal(stored, result.to_frame().drop(columns="condition"), check_index_type=False)
+    np.testing.assert_array_equal(rj.Study.load(folder)["x"], result["x"])
+
+
+def test_only_missing_batches_are_computed(finished, folder):
+    first, lost, last = batches(folder)
+    lost.rename(folder / f".{lost.name}.1.partial")  # as a kill during the write leaves it
+    kept = [path.stat().st_ino for path in (first, last)]
+    assert rj.Study.load(folder).index.tolist() == [0, 1, 2, 3, 8, 9, 10, 11]
+    np.testing.assert_array_equal(run(folder, batch_size=100, width=None)["x"], finished[1]["x"])
+    assert batches(folder) == [first, lost, last]
+    assert [path.stat().st_ino for path in (first, last)] == kept
+
+
+def test_a_study_can_grow_and_be_read_in_part(finished, tmp_path):
+    run(tmp_path, 6)
+    np.testing.assert_array_equal(run(tmp_path)["x"], finished[1]["x"])
+    assert pd.read_parquet(tmp_path)["replicate"].tolist() == list(range(12))
+    np.testing.assert_array_equal(run(tmp_path, 3)["x"], finished[1]["x"][:3])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"key": jax.random.key(8)}, r"seed was \[0, 7\] and is now \[0, 8\]"),
+        (
+            {"settings": SETTINGS | {"model": rj.recursive(0.4, 3.0, 1.0)}},
+            "model.productivity.kappa was 2.0 and is now 3",
+        ),
+        ({"settings": SETTINGS | {"model": rj.hawkes(0.4, 0.5, 1.0)}}, "model.productivity.kind was"),
+        ({"settings": SETTINGS | {"shifts": np.append(np.arange(19.0), 0)}}, "shifts was 20 values"),
+        ({"function": lambda key, model, shifts: 0.0}, "function.name was shifted and is now <lambda>"),
+    ],
+)
+def test_another_study_is_refused_by_name(folder, changes, message):
+    with pytest.raises(rj.InputError, match=message):
+        run(folder, **changes)
+
+
+def test_another_precision_is_refused(folder):
+    with jax.enable_x64(False), pytest.raises(rj.InputError, match="precision was float64 and is now float32"):
+        run(folder)
+
+
+def test_an_edit_to_the_function_is_refused_and_a_comment_is_not(folder):
+    def shifted(key, model, shifts):
+        # The same code as before.
+        return {"x": model.params["mu"] * jax.random.uniform(key, (2,)) + shifts[1]}
+
+    assert len(run(folder, function=shifted).index) == 12
+
+    def shifted(key, model, shifts):
+        return {"x": model.params["mu"] * jax.random.uniform(key, (2,)) + shifts[1] % 100}
+
+    with pytest.raises(rj.InputError, match=r"function\.source was"):
+        run(folder, function=shifted)
+
+
+def scaled_by(factor):
+    return lambda key: factor * jax.random.uniform(key)
+
+
+def edit(folder, **changes):
+    path = folder / checkpoint.MANIFEST
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_a_change_in_what_the_function_closes_over_is_refused(tmp_path):
+    rj.study(KEY, scaled_by(1.0), 4, checkpoint=tmp_path)
+    with pytest.raises(rj.InputError, match="now gives another value for the same seed"):
+        rj.study(KEY, scaled_by(1.001), 8, checkpoint=tmp_path)
+
+
+def test_an_upgrade_resumes_and_warns_only_if_it_changed_the_replicates(tmp_path, recwarn):
+    before = rj.study(KEY, scaled_by(1.0), 4, checkpoint=tmp_path)
+    edit(tmp_path, environment=checkpoint.manifest(tmp_path)["environment"] | {"recjax": "0.0.1"})
+    rj.study(KEY, scaled_by(1.0), 4, checkpoint=tmp_path)
+    assert not recwarn
+    with pytest.warns(rj.RecjaxWarning, match=r"cannot be reproduced here: recjax was 0\.0\.1"):
+        after = rj.study(KEY, scaled_by(2.0), 8, checkpoint=tmp_path)
+    np.testing.assert_array_equal(after["value"][:4], before["value"])
+
+
+def test_a_checkpoint_of_format_1_opens_and_resumes(finished, tmp_path):
+    """The stored folder must never be written again: it stands for what users already have."""
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path / "old")
+    np.testing.assert_allclose(rj.Study.load(folder)["x"], finished[1]["x"][:4], rtol=1e-15)
+    np.testing.assert_allclose(run(folder)["x"], finished[1]["x"], rtol=1e-15)
+
+
+def test_damage_is_named(folder):
+    path = batches(folder)[1]
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(rj.InputError, match=rf"{path.name} is damaged. Delete it"):
+        rj.Study.load(folder)
+    edit(folder, format=99)
+    with pytest.raises(rj.InputError, match="from a newer recjax"):
+        run(folder)
+    (folder / checkpoint.MANIFEST).unlink()
+    with pytest.raises(rj.InputError, match="holds replicates but no"):
+        run(folder)
+    with pytest.raises(rj.InputError, match="not a study checkpoint"):
+        rj.Study.load(folder / "absent")
