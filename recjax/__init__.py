@@ -12,6 +12,8 @@ from recjax.errors import InputError, RecjaxWarning
 from recjax.inference.counts.checks import CountCheck, check_counts
 from recjax.inference.declustering import decluster
 from recjax.inference.fitting import fit
+from recjax.inference.forecasting.backtest import Backtest, backtest
+from recjax.inference.forecasting.forecast import Forecast, forecast
 from recjax.inference.residuals import rescale, superthin
 from recjax.inference.result import Fit
 from recjax.inference.solve import solve
@@ -24,10 +26,12 @@ from recjax.studies.result import Study
 from recjax.studies.runner import study
 
 __all__ = [
+    "Backtest",
     "CountCheck",
     "Counts",
     "Events",
     "Fit",
+    "Forecast",
     "InputError",
     "Model",
     "Outcome",
@@ -35,10 +39,12 @@ __all__ = [
     "Status",
     "Study",
     "backgrounds",
+    "backtest",
     "check_counts",
     "compensator",
     "decluster",
     "fit",
+    "forecast",
     "hawkes",
     "intensity",
     "kernels",

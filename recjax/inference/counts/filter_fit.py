@@ -8,9 +8,8 @@ from scipy.special import chdtri, gammaln, xlogy
 
 from recjax.data.counts import Counts
 from recjax.errors import InputError
-from recjax.inference.counts import chain, checks
+from recjax.inference.counts import chain, checks, noise
 from recjax.inference.counts.arguments import check_counts_pair
-from recjax.inference.counts.filtering import NOISE, Periods
 from recjax.inference.counts.problem import FASTEST, CountProblem
 from recjax.inference.counts.search import Landscape, Peak
 from recjax.inference.estimates import fit_fields
@@ -21,8 +20,6 @@ from recjax.inference.solve import nests_hawkes
 from recjax.model.model import Model
 from recjax.model.unconstrained import Unconstrained, unconstrain
 
-_SOME_NOISE = np.array([0.2, 0.2, 0.1])
-_NEEDS_NOISE = chdtri(2, 0.001) / 2  # a gain in log-likelihood that chance gives less than once in a thousand fits
 _FEW_PERIODS_PER_PARAMETER = 3
 _KERNEL_DOUBTFUL, _KERNEL_REFUSED = 0.02, 0.1
 
@@ -33,37 +30,46 @@ def fit_filter(
     """`recjax.fit` for `Counts`. Call it with x64 enabled."""
     check_counts_pair(model, counts)
     mapping = unconstrain(in_float64(model), fixed)
-    problem, widths = CountProblem.of(mapping, Periods.of(counts)), np.diff(counts.edges)
-    rate = counts.total / widths[counts.reported].sum()
-    landscape = Landscape.of(problem, rate, limit)
-    free = np.arange(len(mapping.names) + len(NOISE)) < len(mapping.names)
-    peak = plain = landscape.best(landscape.grid, free)
-    if overdispersion or (overdispersion is None and _hints_at_noise(problem, plain)):
-        origins = np.vstack([plain.x, landscape.grid]) + np.pad(_SOME_NOISE, (free.sum(), 0))
-        noisy = landscape.best(origins, free | True)
-        if overdispersion or noisy.value - plain.value > _NEEDS_NOISE:
-            peak, free = noisy, free | True
-    hawkes = None
+    landscape = Landscape.of(mapping, counts, limit)
+    (peak, plain_value), hawkes = best_peak(landscape, overdispersion), None
     if nests_hawkes(mapping):
-        peak, hawkes = _against_hawkes(landscape, peak, free)
-    return _described(counts, problem, mapping, peak, free, plain.value, hawkes, rate)
+        peak, hawkes = _against_hawkes(landscape, peak)
+    return _described(counts, landscape, mapping, peak, plain_value, hawkes)
+
+
+def best_peak(landscape: Landscape, overdispersion: bool | None) -> tuple[Peak, float]:
+    """The maximum, with noise if that is asked for or needed; and the value of the maximum without noise."""
+    plain = landscape.best(landscape.grid, landscape.plain)
+    if overdispersion or (overdispersion is None and _hints_at_noise(landscape.problem, plain)):
+        origins = np.vstack([plain.x, landscape.grid])
+        origins[:, -noise.SIZE :] = noise.TYPICAL
+        noisy = landscape.best(origins, landscape.noisy)
+        if overdispersion or _needs_noise(noisy, plain.value):
+            return noisy, plain.value
+    return plain, plain.value
+
+
+def _needs_noise(peak: Peak, plain_value: float) -> bool:
+    """The likelihood-ratio test at 0.1%. Three of the parameters are at a limit, and each counts as a half."""
+    added = peak.free[-noise.SIZE :].sum()
+    return bool(added and 2 * (peak.value - plain_value) > chdtri(added - 1.5, 0.001))
 
 
 def _hints_at_noise(problem: CountProblem, plain: Peak) -> bool:
     """A lenient score test for each kind of noise, which spares most well-described data a second search."""
     if not np.isfinite(plain.value):
         return True
-    levels = np.vstack([np.zeros(len(NOISE)), *(size * np.diag(_SOME_NOISE) for size in (0.05, 0.5, 1.5))])
-    scores = problem.scores(plain.x + np.pad(levels, [(0, 0), (len(plain.x) - len(NOISE), 0)]))
+    probes = np.vstack([np.zeros(noise.SIZE), *(noise.probes(size) for size in (0.05, 0.5, 1.5))])
+    scores = problem.scores(plain.x + np.pad(probes, [(0, 0), (len(plain.x) - noise.SIZE, 0)]))
     gains = np.nan_to_num(scores[:, 1:] - scores[:, :1])
-    slopes = gains[:, : len(NOISE)]
+    slopes = gains[:, : len(probes) // 3]
     efficient = slopes - plain.slopes @ np.linalg.lstsq(plain.slopes, slopes)[0]
-    return bool(np.any(slopes.sum(axis=0) > 2 * np.linalg.norm(efficient, axis=0)) or gains.sum(axis=0).max() > 2)
+    return bool(np.any(slopes.sum(axis=0) > 2.3 * np.linalg.norm(efficient, axis=0)) or gains.sum(axis=0).max() > 3)
 
 
-def _against_hawkes(landscape: Landscape, peak: Peak, free: np.ndarray) -> tuple[Peak, float]:
+def _against_hawkes(landscape: Landscape, peak: Peak) -> tuple[Peak, float]:
     """The maximum at alpha = 0; and the peak, improved if that lies higher."""
-    names = landscape.problem.mapping.names
+    names, free = landscape.problem.mapping.names, peak.free
     alpha = np.arange(len(free)) == names.index("alpha")
     along = peak.covariances()[0][names.index("alpha")]
     origins = landscape.grid[landscape.grid[:, names.index("alpha")] == 0]
@@ -74,16 +80,10 @@ def _against_hawkes(landscape: Landscape, peak: Peak, free: np.ndarray) -> tuple
 
 
 def _described(
-    counts: Counts,
-    problem: CountProblem,
-    mapping: Unconstrained,
-    peak: Peak,
-    free: np.ndarray,
-    plain_value: float,
-    hawkes: float | None,
-    rate: float,
+    counts: Counts, landscape: Landscape, mapping: Unconstrained, peak: Peak, plain_value: float, hawkes: float | None
 ) -> Fit:
-    size, noisy, period = len(mapping.names), bool(free[-1]), float(problem.periods.typical)
+    problem, rate, free = landscape.problem, landscape.rate, peak.free
+    size, period = len(mapping.names), float(problem.periods.typical)
     track = problem.track(peak.x[None])
     check = checks.from_track(counts, problem, peak.x, track, np.random.default_rng(0))
     value, (inverse, covariance) = float(track.score.sum()), peak.covariances()
@@ -98,13 +98,13 @@ def _described(
         gain_over_poisson=value - _poisson_log_likelihood(counts, rate),
     )
     kernel_error = chain.stand_in_error(fields["model"].kernel, period)
-    noise = _noise_levels(peak.x[size:]) if noisy else None
+    levels = noise.levels(peak.x[size:])
     lost, doubts = _resolution(fields, counts, problem.pace(peak.x[None])[0], period)
     fields["unidentified"] = tuple(name for name in mapping.names if name in (*fields["unidentified"], *lost))
     fields["warnings"] = (
         *fields["warnings"],
         *doubts,
-        *_noise_warnings(noise, value - plain_value),
+        *([_noise_warning(levels, value - plain_value)] if _needs_noise(peak, plain_value) else []),
         *_kernel_warnings(fields["model"], kernel_error),
         *check.warnings,
     )
@@ -129,23 +129,19 @@ def _described(
         background_share=float(track.imported[counts.reported].sum() / check.expected[counts.reported].sum()),
         hawkes_test=test,
         details={
-            "overdispersion": noise,
+            "overdispersion": levels if free[size:].any() else None,
             "plain_log_likelihood": plain_value,
-            "began_under_way": bool(track.under_way.sum() > 0.5),
+            "began_under_way": bool(track.under_way[np.argmax(counts.reported), 0] > 0.5),
             "period": period,
             "kernel_error": kernel_error,
             "iterations": peak.iterations,
+            "variance_inflation": peak.inflation(),
             "vector": peak.x.tolist(),
             "vector_covariance": covariance.tolist(),
         },
         data=counts,
         _likelihood=Likelihood(profiled, peak.x, weight * peak.value, inverse / weight),
     )
-
-
-def _noise_levels(vector: np.ndarray) -> dict[str, float]:
-    reporting, transmission, root_odds = np.abs(vector).tolist()
-    return dict(zip(NOISE, (reporting, transmission, root_odds**2 / (1 + root_odds**2)), strict=True))
 
 
 def _poisson_log_likelihood(counts: Counts, rate: float) -> float:
@@ -168,15 +164,17 @@ def _resolution(fields: dict[str, Any], counts: Counts, pace: float, period: flo
     ]
 
 
-def _noise_warnings(noise: dict[str, float] | None, gain: float) -> list[str]:
-    if noise is None or not gain > _NEEDS_NOISE:
-        return []
-    return [
-        "The plain model does not describe these counts: they vary more than it allows (by "
-        f"{gain:,.0f} in log-likelihood). The fit adds {noise['reporting']:.0%} noise to each report and "
-        f"{noise['transmission']:.0%} to each period's transmission, and takes {noise['stray']:.1%} of reports as "
-        "stray. The estimates and intervals allow for this."
+def _noise_warning(levels: dict[str, float], gain: float) -> str:
+    added = [
+        f"{levels['reporting']:.0%} noise in each report",
+        f"{levels['transmission']:.0%} noise in transmission",
+        f"{levels['stray']:.1%} of stray reports",
+        *([f"a yearly cycle that raises transmission by up to {levels['season']:.0%}"] if levels["season"] else []),
     ]
+    return (
+        f"The plain model does not describe these counts: they vary more than it allows (by {gain:,.0f} in "
+        f"log-likelihood). The estimates and intervals allow for {', '.join(added[:-1])} and {added[-1]}."
+    )
 
 
 def _kernel_warnings(model: Model, error: float) -> list[str]:

@@ -10,46 +10,57 @@ import numpy as np
 from jax import lax
 
 from recjax._pytree import Array
+from recjax.data import clock
 from recjax.data.counts import Counts
 from recjax.data.layout import padded_size
 from recjax.inference.counts import observation
 from recjax.inference.counts.chain import chain_of
 from recjax.inference.counts.moments import TINY, Dynamics, Moments, Outlook, outer, propagate
+from recjax.inference.counts.noise import Noise, waves, year_length
 from recjax.inference.counts.observation import Law
 from recjax.model.model import Model
 from recjax.model.unconstrained import unflatten
 
-NOISE = ("reporting", "transmission", "stray")
-_UNDER_WAY = 1e-3  # the prior chance that the first report comes from an outbreak that began before the window
+_UNDER_WAY = 1e-3  # the prior chance that an outbreak began unseen, before the window or in a gap in the reports
 _LEAST_ROWS = 3072
+_MOST_PENDING = 1e10  # cases
+
+
+class Period(NamedTuple):
+    """One period, or many on a first axis.
+
+    `count` is NaN if unreported, `resumes` says that the period before has no report, and `waves` give the season.
+    """
+
+    start: Array
+    width: Array
+    count: Array
+    resumes: Array
+    waves: Array
+
+    @classmethod
+    def rows(cls, counts: Counts) -> Period:
+        """Every period of `counts`. The season follows the calendar where there is one."""
+        edges, resumes = counts.edges, np.append(True, ~counts.reported[:-1])
+        since = 0.0 if counts.origin is None else clock.from_dates("2000-01-01", counts.time_unit, counts.origin)
+        years = ((edges[1:] + edges[:-1]) / 2 - since) / (year_length(counts) or np.inf)
+        return cls(edges[:-1], np.diff(edges), counts.values, resumes, waves(years))
 
 
 class Periods(NamedTuple):
-    """Counts padded to one of a few sizes. The filter stops at `length`, so padding is free.
+    """Periods padded to one of a few sizes, and their median width. The filter stops at `length`."""
 
-    `first` is the index of the first reported period, and `typical` the median width.
-    """
-
-    starts: Array
-    widths: Array
-    values: Array
+    rows: Period
     length: Array
-    first: Array
     typical: Array
 
     @classmethod
     def of(cls, counts: Counts, typical: float | None = None) -> Periods:
         """Lay out counts on the host."""
-        edges, values = np.asarray(counts.edges, np.float64), np.asarray(counts.values, np.float64)
-        spare, widths = (0, padded_size(max(values.size, _LEAST_ROWS), 2) - values.size), np.diff(edges)
-        return cls(
-            np.pad(edges[:-1], spare, mode="edge"),
-            np.pad(widths, spare, mode="edge"),
-            np.pad(values, spare, constant_values=np.nan),
-            np.int64(values.size),
-            np.int64(np.argmax(~np.isnan(values))),
-            np.float64(np.median(widths) if typical is None else typical),
-        )
+        rows, length = Period.rows(counts), len(counts.values)
+        taken = np.minimum(np.arange(padded_size(max(length, _LEAST_ROWS), 2)), length - 1)
+        typical = np.median(rows.width) if typical is None else typical
+        return cls(Period(*(column[taken] for column in rows)), np.int64(length), np.float64(typical))
 
 
 class System(NamedTuple):
@@ -57,46 +68,47 @@ class System(NamedTuple):
 
     models: Model
     dynamics: Dynamics
-    reporting: Array
-    stray: Array
+    noise: Noise
+    typical: Array
 
     @classmethod
     def of(cls, template: Model, values: Array, noise: Array, typical: Array) -> System:
-        """From one row of parameters and one of `NOISE` for each lane. Noise is squared, so 0 is an ordinary value."""
+        """From one row of parameters and one of noise for each lane."""
         models = jax.vmap(unflatten, (None, 0))(template, values)
         chain = jax.vmap(lambda model: chain_of(model.kernel), out_axes=-1)(models)
         productivity = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), models.productivity)
-        reporting, transmission, odds = noise.T**2
-        return cls(models, Dynamics(chain, productivity, transmission * typical), reporting, odds / (1 + odds))
+        return cls(models, Dynamics(chain, productivity), Noise.of(noise.T), typical)
 
     def empty(self) -> Moments:
         """The state before any case."""
-        zero = jnp.zeros_like(self.dynamics.chain.entry)
-        return Moments(zero + TINY, outer(zero, zero))
+        return self._running_at(0.0)
 
-    def look_ahead(self, state: Moments, start: Array, width: Array) -> Prediction:
-        """What the next period may bring."""
-        background = jax.vmap(lambda model: model.background.integral(start, width))(self.models) / width
-        outlook = propagate(self.dynamics, state, background, 1.0, width)
-        offspring = self.dynamics.offspring(outlook.overall.mean[-1] / width * np.exp([[-0.1], [0.1]])) + TINY
+    def look_ahead(self, state: Moments, period: Period) -> Prediction:
+        """What a period may bring."""
+        imported = jax.vmap(lambda model: model.background.integral(period.start, period.width))(self.models)
+        season = jnp.sum(period.waves.reshape(len(self.noise.season), -1) * self.noise.season, axis=0)
+        factor = jnp.exp(season + state.mean[-1] + (state.covariance[-1, -1] - self.noise.transmission) / 2)
+        outlook = propagate(self.dynamics, state, imported / period.width, factor, period.width)
+        offspring = self.dynamics.offspring(outlook.overall.mean[-1] / period.width * np.exp([[-0.1], [0.1]])) + TINY
         elasticity = 1 + 10 * (offspring[1] - offspring[0]) / (offspring[1] + offspring[0])
-        law, active = observation.predict(outlook, elasticity, self.reporting, self.stray)
-        return Prediction(outlook, law, active, background * width)
+        law, active = observation.predict(outlook, elasticity, self.noise.reporting, self.noise.stray)
+        return Prediction(outlook, law, active, imported)
 
-    def absorb(self, ahead: Prediction, count: Array, width: Array, first: Array) -> tuple[Moments, Array, Array]:
-        """The state after a count, the count's log chance, and the chance that it came from an earlier outbreak.
+    def absorb(self, ahead: Prediction, period: Period) -> tuple[Moments, Array, Array]:
+        """The state after a period, its count's log chance, and the chance that the count came from an unseen outbreak.
 
-        An unreported count is NaN, and scores 0.
+        An unreported count scores 0.
         """
+        count, first, stray_share = period.count, period.resumes, self.noise.stray
         reported = ~jnp.isnan(count)
         count = jnp.where(reported, count, 0.0)
         true, stray = observation.log_chances(ahead.law, count)
         # An outbreak already under way could be of any size: log-uniform up to about a million.
         earlier = jnp.where(first & (count > 0), jnp.log(_UNDER_WAY / 14 / (count + TINY)), -1e300)
-        top = lax.stop_gradient(jnp.maximum(jnp.maximum(true, earlier), jnp.where(self.stray > 0, stray, -1e300)))
+        top = lax.stop_gradient(jnp.maximum(jnp.maximum(true, earlier), jnp.where(stray_share > 0, stray, -1e300)))
         weights = [
-            (1 - self.stray) * jnp.exp(true - top),
-            self.stray * jnp.exp(jnp.minimum(stray - top, 200.0)),
+            (1 - stray_share) * jnp.exp(true - top),
+            stray_share * jnp.exp(jnp.minimum(stray - top, 200.0)),
             jnp.exp(earlier - top),
         ]
         total = weights[0] + weights[1] + weights[2]
@@ -106,21 +118,31 @@ class System(NamedTuple):
             observation.given_count(ahead.law, ahead.active, count),
             _state(ahead.outlook.quiet),
         )
-        steady = self._steady() * count / width
-        parts = [seen, _state(ahead.outlook.overall), Moments(steady, outer(steady, steady) / 4)]
+        parts = [seen, _state(ahead.outlook.overall), self._running_at(count / period.width)]
         mean = sum(share * part.mean for share, part in zip(shares, parts, strict=True))
         covariance = sum(
             share * (part.covariance + outer(part.mean - mean, part.mean - mean))
             for share, part in zip(shares, parts, strict=True)
         )
         score = jnp.log(total) + top + jnp.where(first & (count > 0), np.log1p(-_UNDER_WAY), 0.0)
-        return Moments(mean + TINY, covariance), jnp.where(reported, score, 0.0), shares[2]
+        return self._handed_on(Moments(mean, covariance), period.width), jnp.where(reported, score, 0.0), shares[2]
 
-    def _steady(self) -> Array:
-        """A state that gives an excitation of 1: each stage holds what flows through it, exactly so for a chain."""
-        chain = self.dynamics.chain
+    def _running_at(self, rate: Array) -> Moments:
+        """A vague state whose excitation is `rate`."""
+        chain, zero = self.dynamics.chain, jnp.zeros_like(self.noise.transmission[None])
         held = (chain.entry + 1 / len(chain.entry)) / -jnp.diagonal(chain.flow).T
-        return held / jnp.sum(held * chain.exit, axis=0)
+        mean = jnp.concatenate([rate * held / jnp.sum(held * chain.exit, axis=0) + TINY, zero])
+        return Moments(mean, outer(mean, mean) / 4 + _corner(len(mean)) * self.noise.transmission)
+
+    def _handed_on(self, state: Moments, width: Array) -> Moments:
+        """Renew the noise in transmission. Keep the rest off 0, and finite in a long gap even if it explodes."""
+        kept = jnp.exp(jnp.log(self.noise.persistence + TINY) * width / self.typical)
+        room = 1 / (1 + jnp.sum(state.mean[:-1], axis=0) / _MOST_PENDING)
+        calm = (1 + (jnp.trace(state.covariance[:-1, :-1]) / (100 * _MOST_PENDING) ** 2)) ** -0.5
+        last = _corner(len(state.mean))[-1]
+        scale, spread = last * kept + (1 - last) * room, last * kept + (1 - last) * room * calm
+        renewed = _corner(len(scale)) * self.noise.transmission * (1 - kept**2)
+        return Moments(state.mean * scale + (1 - last) * TINY, state.covariance * outer(spread, spread) + renewed)
 
 
 class Prediction(NamedTuple):
@@ -149,10 +171,10 @@ def run(template: Model, values: Array, noise: Array, periods: Periods) -> Track
     system = System.of(template, values, noise, periods.typical)
 
     def step(state: Moments, index: Array) -> Track:
-        start, width, count = (column[index] for column in periods[:3])
-        ahead = system.look_ahead(state, start, width)
-        state, score, under_way = system.absorb(ahead, count, width, index == periods.first)
-        intensity = ahead.imported / width + jnp.sum(system.dynamics.chain.exit * state.mean, axis=0)
+        period = Period(*(column[index] for column in periods.rows))
+        ahead = system.look_ahead(state, period)
+        state, score, under_way = system.absorb(ahead, period)
+        intensity = ahead.imported / period.width + jnp.sum(system.dynamics.chain.exit * state.mean[:-1], axis=0)
         return Track(ahead.law, score, ahead.imported, under_way, intensity, state)
 
     def advance(index: Array, carry: tuple[Moments, Track]) -> tuple[Moments, Track]:
@@ -161,9 +183,14 @@ def run(template: Model, values: Array, noise: Array, periods: Periods) -> Track
 
     row, empty = jnp.zeros(len(values)), system.empty()
     blank = Track(Law(*[row] * len(Law._fields)), row, row, row, row, empty)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(periods.values), *leaf.shape)), blank)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(periods.rows.count), *leaf.shape)), blank)
     return lax.fori_loop(0, periods.length, advance, (empty, blank))[1]
 
 
 def _state(moments: Moments) -> Moments:
     return Moments(moments.mean[:-1], moments.covariance[:-1, :-1])
+
+
+def _corner(size: int) -> np.ndarray:
+    """1 at the variance of the noise in transmission."""
+    return np.diag(np.eye(size)[-1])[..., None]

@@ -1,8 +1,9 @@
 """Carries the mean and covariance of the unseen state, and of the count, through one period.
 
 Every array ends in an axis of lanes, each with its own parameters, so that a CPU's vector units do the work.
-The coordinates are the kernel's state and then the count. The chance that no case has occurred yet is kept apart:
-where the disease is rare, the first case changes the intensity by far more than two moments could describe.
+The coordinates are the kernel's state, the log of the period's noise in transmission, and the count. The chance that
+no case has occurred yet is kept apart: where the disease is rare, the first case changes the intensity by far more
+than two moments could describe.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from recjax.model.productivities import Productivity
 STEP = 0.6  # of Runge-Kutta, in units of the kernel's fastest decay time
 TINY = 1e-12  # cases
 _MOST_STEPS = 20_000
+_SATURATION = 1e13  # cases in a period, at which an explosive model is stopped short of overflow
 
 
 class Moments(NamedTuple):
@@ -30,11 +32,10 @@ class Moments(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """What drives the state. `volatility` is the variance per unit of time of white noise on transmission."""
+    """What drives the state."""
 
     chain: Chain
     productivity: Productivity
-    volatility: Array
 
     def offspring(self, rates: Array) -> Array:
         """H in each lane."""
@@ -57,8 +58,8 @@ def propagate(dynamics: Dynamics, state: Moments, background: Array, factor: Arr
     """
     chain, size = dynamics.chain, len(state.mean)
     counter = np.eye(size + 1)[size][:, None]
-    entry, exit = _padded(chain.entry, 1), _padded(chain.exit, 1)
-    flow = _padded(chain.flow, 2) + outer(counter, exit)
+    entry, exit = _padded(chain.entry, 1, 2), _padded(chain.exit, 1, 2)
+    flow = _padded(chain.flow, 2, 2) + outer(counter, exit)
     live = np.array([1.0, 0.0])[:, None, None]
 
     def slopes(moments: Moments, time: Array) -> Moments:
@@ -68,14 +69,16 @@ def propagate(dynamics: Dynamics, state: Moments, background: Array, factor: Arr
         shrink = _shrinkage(excitation[1], with_excitation[1, -1])
         nodes, weights = _quadrature(excitation, variance, fast_exp(log_quiet), shrink)
         rates = background + nodes
-        offspring = factor * dynamics.offspring(rates)
+        offspring = factor * dynamics.offspring(rates) / (1 + (rates * width / _SATURATION) ** 2)
         births, offsets = rates * offspring, nodes - _total(weights * nodes)
         supply = _total(weights * births)
         response = _total(weights * offsets * (births - supply)) / (
             _total(weights * offsets**2) + (TINY * chain.speed) ** 2
         )
-        noise = _total(weights * births * (offspring + dynamics.volatility * births))
-        half = outer(entry, response * with_excitation[0] + supply * counter + noise / 2 * entry)
+        noise = _total(weights * births * offspring)
+        half = outer(
+            entry, response * with_excitation[0] + supply * (counter + moments.covariance[0, -2]) + noise / 2 * entry
+        )
         half += outer(counter, counter) * (background + excitation[0]) / 2
         half = live[..., None] * half + _dot(flow[:, None], moments.covariance[:, None])
         mean = _dot(flow, moments.mean[:, None]) + live * (supply * entry + background * counter)
@@ -99,7 +102,8 @@ def propagate(dynamics: Dynamics, state: Moments, background: Array, factor: Arr
 
     first = Moments(jnp.stack([_padded(state.mean, 1)] * 2), jnp.stack([_padded(state.covariance, 2)] * 2))
     last = lax.fori_loop(0, 4 * steps, stage, (first, first, first))[0]
-    shrink = _shrinkage(last.mean[1], last.covariance[1, -1]) * (1 - counter)
+    shrink = _shrinkage(last.mean[1], last.covariance[1, -1])
+    shrink = jnp.concatenate([shrink[:-2], jnp.ones_like(shrink[:1]), jnp.zeros_like(shrink[:1])])
     quiet = Moments(last.mean[1] * shrink, last.covariance[1] * outer(shrink, shrink))
     return Outlook(_log_quiet(last, background * width), quiet, Moments(last.mean[0], last.covariance[0]))
 
@@ -140,9 +144,9 @@ def _quadrature(mean: Array, variance: Array, quiet: Array, shrink: Array) -> tu
     return nodes, jnp.concatenate([shares * (1 + skew), shares / stretch])
 
 
-def _padded(array: Array, axes: int) -> Array:
-    """With a zero for the count."""
-    return jnp.pad(array, [(0, 1)] * axes + [(0, 0)])
+def _padded(array: Array, axes: int, coordinates: int = 1) -> Array:
+    """With zeros for the last coordinates."""
+    return jnp.pad(array, [(0, coordinates)] * axes + [(0, 0)])
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
 from recjax._pytree import Array
@@ -59,12 +60,14 @@ def given_count(law: Law, active: Moments, count: Array) -> Moments:
     """The state after a count above 0, by the best linear estimate. Its variance grows with its mean."""
     variance = law.mean * (1 + law.mean / law.size)
     prior, gain = active.mean[:-1], active.covariance[:-1, -1] / variance
-    mean = positive(prior + gain * (count - 1 - law.mean), 0.01 * prior + TINY)
-    growth = jnp.sqrt(mean / positive(prior, 0.01 * prior + TINY))
+    linear, floor = prior + gain * (count - 1 - law.mean), 0.01 * prior + TINY
+    cases = np.arange(len(prior))[:, None] < len(prior) - 1  # the other coordinate is the noise in transmission
+    mean = jnp.where(cases, positive(linear, floor), linear)
+    growth = jnp.where(cases, jnp.sqrt(positive(linear, floor) / positive(prior, floor)), 1.0)
     covariance = (active.covariance[:-1, :-1] - outer(gain, gain) * variance) * outer(growth, growth)
     diagonal = jnp.diagonal(covariance).T
-    lift = positive(diagonal, 1e-3 * mean**2 / (1 + mean)) - diagonal
-    return Moments(mean, covariance + jnp.eye(len(mean))[..., None] * lift)
+    lift = positive(diagonal, jnp.where(cases, 1e-3 * mean**2 / (1 + jnp.abs(mean)), TINY)) - diagonal
+    return Moments(mean, covariance + np.eye(len(mean))[..., None] * lift)
 
 
 def log_chances(law: Law, count: Array) -> tuple[Array, Array]:

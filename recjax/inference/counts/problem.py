@@ -18,10 +18,10 @@ import numpy as np
 from recjax._pytree import Array, is_traced
 from recjax.data.counts import Counts
 from recjax.errors import InputError
-from recjax.inference.counts import filtering
+from recjax.inference.counts import filtering, noise
 from recjax.inference.counts.arguments import check_counts_pair, counts_on_host, data_of
 from recjax.inference.counts.chain import chain_of
-from recjax.inference.counts.filtering import NOISE, Periods, Track
+from recjax.inference.counts.filtering import Periods, Track
 from recjax.inference.result import Fit
 from recjax.inference.solver import Point, Problem
 from recjax.model import productivities
@@ -34,7 +34,7 @@ _STENCIL_STEP = 0.003
 
 
 class CountProblem(Problem):
-    """The vector holds the model's free parameters and then `NOISE`. Call its methods with x64 enabled.
+    """The vector holds the model's free parameters and then those of `Noise`. Call its methods with x64 enabled.
 
     Attributes:
         values: All the template's parameters, as from `flatten`.
@@ -57,7 +57,7 @@ class CountProblem(Problem):
         if type(model.productivity) is productivities.Constant:
             power_law = productivities.PowerLaw(1.0, 0.0)._replace(kappa=model.params["kappa"], alpha=np.zeros(()))
             model = model._replace(productivity=power_law)
-        size = len(mapping.names) + len(NOISE)
+        size = len(mapping.names) + noise.SIZE
         values = np.asarray(jax.jit(flatten)(model))
         return cls(mapping._replace(template=model), values, periods, np.eye(size), 1.0, np.zeros(size, bool))
 
@@ -88,7 +88,7 @@ class CountProblem(Problem):
 
     def offspring(self, x: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """H at one rate for each period."""
-        padded = np.pad(rates, (0, len(self.periods.values) - len(rates)), mode="edge")
+        padded = np.pad(rates, (0, len(self.periods.rows.count) - len(rates)), mode="edge")
         return np.asarray(_offspring(self.mapping.template, self.rows(x[None])[0][0], padded))[: len(rates)]
 
     def pace(self, vectors: Array) -> Array:
@@ -138,7 +138,7 @@ def fitted_problem(fit: Fit, counts: Counts | None) -> tuple[Counts, CountProble
     check_counts_pair(fit.model, counts)
     mapping = Unconstrained(fit.model, fit.free)
     x = to_real(np.array([fit.params[name] for name in fit.free]), *mapping._limits())
-    x = np.array(fit.details.get("vector", np.pad(x, (0, len(NOISE)))))
+    x = np.array(fit.details.get("vector", np.pad(x, (0, noise.SIZE))))
     return counts, CountProblem.of(mapping, Periods.of(counts, fit.details.get("period"))), x
 
 

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax._pytree import Array
+from recjax.data.counts import Counts
 from recjax.inference import starts
-from recjax.inference.counts.filtering import NOISE
+from recjax.inference.counts import noise
+from recjax.inference.counts.filtering import Periods
 from recjax.inference.counts.problem import FASTEST, CountProblem
 from recjax.inference.solver import Status
 from recjax.model.unconstrained import Unconstrained
@@ -21,6 +23,7 @@ class Peak(NamedTuple):
     """Where a search ended. `slopes` holds each period's gradient along `axes`, which have the `curvatures`."""
 
     x: np.ndarray
+    free: np.ndarray
     value: float
     status: Status
     iterations: int
@@ -41,26 +44,43 @@ class Peak(NamedTuple):
         ratios, turn = np.linalg.eigh(sums.T @ sums / window)
         return axes @ axes.T, (axes @ turn * np.maximum(ratios, 1.0)) @ (axes @ turn).T
 
+    def inflation(self) -> float:
+        """The largest factor by which the sandwich estimate raises the variance of an entry."""
+        inverse, widened = (np.diag(matrix)[self.free] for matrix in self.covariances())
+        return float(np.max(widened / inverse, initial=1.0))
+
+    def is_sharp(self) -> bool:
+        """Whether the model's parameters are all pinned down, so that another start is unlikely to do better."""
+        return bool(np.all(np.diag(self.covariances()[0])[: -noise.SIZE] < 100))
+
 
 class Landscape(NamedTuple):
-    """A problem with its starts, and with directions whose unit steps have a moderate effect."""
+    """A problem with its starts, and with directions whose unit steps have a moderate effect.
+
+    `plain` and `noisy` mark the entries that are free without noise and with it.
+    """
 
     problem: CountProblem
+    rate: float
     grid: np.ndarray
     basis: np.ndarray
+    plain: np.ndarray
+    noisy: np.ndarray
     limit: int
 
     @classmethod
-    def of(cls, problem: CountProblem, rate: float, limit: int) -> "Landscape":
-        """Starts with the observed mean `rate`, and delays from half a period upwards."""
-        periods, free = problem.periods, len(problem.mapping.names)
-        span = periods.widths[: periods.length].sum()
-        longest = periods.typical * np.clip(periods.length / 8, 2, 32)
-        grid, basis = np.zeros((1, 0)), np.diag(np.r_[np.ones(free), np.full(len(NOISE), 0.2)])
-        if free:
-            found = _starts(problem.mapping, rate, periods.typical / 2, longest, periods.starts[0], span)
-            grid, basis[:free, :free] = jax.device_get(found)
-        return cls(problem, np.pad(grid, [(0, 0), (0, len(NOISE))]), basis, limit)
+    def of(cls, mapping: Unconstrained, counts: Counts, limit: int) -> "Landscape":
+        """The starts have the observed mean rate, and delays from half a period upwards."""
+        problem, size = CountProblem.of(mapping, Periods.of(counts)), len(mapping.names)
+        rate, period = counts.total / np.diff(counts.edges)[counts.reported].sum(), problem.periods.typical
+        longest = period * np.clip(len(counts.values) / 8, 2, 32)
+        grid, basis = np.zeros((1, 0)), np.diag(np.append(np.ones(size), noise.STEPS))
+        if size:
+            found = _starts(problem.mapping, rate, period / 2, longest, counts.start, counts.end - counts.start)
+            grid, basis[:size, :size] = jax.device_get(found)
+        plain = np.arange(len(basis)) < size
+        noisy = np.append(plain[:size], ~noise.SEASONAL | noise.shows_season(counts))
+        return cls(problem, float(rate), np.pad(grid, [(0, 0), (0, noise.SIZE)]), basis, plain, noisy, limit)
 
     def ranked(self, vectors: np.ndarray) -> np.ndarray:
         """The starts from best to worst. Those too fast to be worth running come last."""
@@ -75,7 +95,7 @@ class Landscape(NamedTuple):
         peaks: list[Peak] = []
         for start in self.ranked(vectors)[:3]:
             peaks.append(self.climb(start, free))
-            if peaks[-1].status == Status.CONVERGED and np.all(peaks[-1].curvatures > _FLAT / 10):
+            if peaks[-1].status == Status.CONVERGED and peaks[-1].is_sharp():
                 break
         found = max(peaks, key=lambda peak: peak.value + 1e-3 * (peak.status == Status.CONVERGED))
         return found._replace(iterations=sum(peak.iterations for peak in peaks))
@@ -85,7 +105,7 @@ class Landscape(NamedTuple):
         inverse = np.linalg.inv(self.basis)[:, free]
         axes = np.eye(len(x))[:, free] @ np.linalg.inv(np.linalg.cholesky(inverse.T @ inverse)).T
         nothing = np.zeros((1, axes.shape[1]))
-        here = Peak(x, -np.inf, Status.NOT_FINITE, 0, axes, np.full(axes.shape[1], 100.0), nothing)
+        here = Peak(x, free, -np.inf, Status.NOT_FINITE, 0, axes, np.full(axes.shape[1], 100.0), nothing)
         fastest = max(4 * FASTEST, 1.01 * self.problem.pace(x[None])[0])
         gradient, radius, gain, length = nothing[0], 1.0, 1.0, 1.0
         for iteration in range(1, self.limit + 1):
@@ -115,7 +135,7 @@ class Landscape(NamedTuple):
         if not np.isfinite(value + hessian.sum()):
             return None
         curvatures, turn = np.linalg.eigh(-hessian * np.outer(scale, scale))
-        peak = Peak(x, float(value), near.status, 0, near.axes @ turn, curvatures, slopes * scale @ turn)
+        peak = Peak(x, near.free, float(value), near.status, 0, near.axes @ turn, curvatures, slopes * scale @ turn)
         return peak, gradient * scale @ turn
 
 

@@ -1,0 +1,1 @@
+"""Forecasts from the end of the data, and their scores in rolling backtests."""

@@ -1,0 +1,66 @@
+"""Paths of future counts after exact event times, by simulating on from them."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax._pytree import Array
+from recjax.data.events import Events
+from recjax.engine.likelihood import log_likelihood
+from recjax.engine.pairing import check_pair
+from recjax.engine.simulation import simulate
+from recjax.inference.forecasting.draws import draw_vectors, estimate_of, plausible
+from recjax.inference.host import in_float64, prepared, single_series
+from recjax.inference.result import Fit
+from recjax.model.unconstrained import Unconstrained
+
+_BATCH = 16
+_MOST_EVENTS = 2**20  # in one path
+_RUNAWAY = 100  # times the busiest stretch of the data
+
+
+def event_paths(random: np.random.Generator, fit: Fit, events: Events, edges: np.ndarray, paths: int) -> np.ndarray:
+    """Counts of shape (paths, periods); infinite from where a path runs away. Call it with x64 enabled."""
+    check_pair(fit.model, events)
+    mapping, events = Unconstrained(in_float64(fit.model), fit.free), prepared(single_series(events))._unlabelled()
+    vectors = draw_vectors(random, *estimate_of(fit))
+    vectors = vectors[plausible(np.array([_score(mapping, x, events) for x in vectors]), len(fit.free))]
+    past, times = _as_one(events), events._exact_times()
+    busiest = np.max(np.searchsorted(times, times + (edges[-1] - edges[0])) - np.arange(len(times)), initial=1)
+    busiest *= max((edges[-1] - edges[0]) / float(events._duration), 1.0)
+    capacity, batches = 4 ** int(np.ceil(np.log(min(4 * busiest + 256, _MOST_EVENTS)) / np.log(4))), []
+    for index in range(-(-paths // _BATCH)):
+        key, rows = jax.random.key(random.integers(2**62)), capacity
+        while True:
+            counts = np.asarray(_counts(key, mapping, vectors[index % len(vectors)], past, edges, rows))
+            if np.isfinite(counts).all() or rows >= min(_RUNAWAY * busiest, _MOST_EVENTS):
+                break
+            rows *= 4
+        batches.append(counts)
+    return np.concatenate(batches)[:paths]
+
+
+def _as_one(events: Events) -> Events:
+    """Events and their history as one series."""
+    if events.history is None:
+        return events
+    earlier = events.history._columns()
+    merged: dict[str, Array] = {name: np.concatenate([earlier[name], now]) for name, now in events._columns().items()}
+    return prepared(Events.from_times(start=float(events.history.start), end=float(events.end), **merged))
+
+
+@jax.jit
+def _score(mapping: Unconstrained, x: Array, events: Events) -> Array:
+    return log_likelihood(mapping.to_model(x), events)
+
+
+@partial(jax.jit, static_argnums=5)
+def _counts(key: Array, mapping: Unconstrained, x: Array, past: Events, edges: Array, capacity: int) -> Array:
+    def one(key: Array) -> Array:
+        future = simulate(key, mapping.to_model(x), edges[-1], history=past, capacity=capacity)
+        before = jnp.minimum(jnp.searchsorted(future.times, edges[1:], side="right"), future.count)
+        return jnp.where(future.truncated & (edges[1:] > future.end), jnp.inf, jnp.diff(before, prepend=0))
+
+    return jax.vmap(one)(jax.random.split(key, _BATCH))
