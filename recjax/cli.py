@@ -8,13 +8,14 @@ import sys
 from collections.abc import Iterator, Sequence
 from importlib import metadata, resources
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
@@ -82,7 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from recjax.job import Job, running, tuning
 
         run = HydraConfig.get()
-        job = Job(config, Path(run.runtime.output_dir), tuple(run.overrides.task))
+        typed: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
+        job = Job(config, Path(run.runtime.output_dir), tuple(typed))
         try:
             tuning.prepare(job, own_process)
             running.run(job)

@@ -100,7 +100,7 @@ def add_checks(report: Report, counts: rj.Counts, check: Any) -> None:
     )
 
     drawing, (left, right) = figure(1, 2, height=2.8)
-    left.hist(pit, _PIT_BINS, (0, 1), color=BLUE, rwidth=0.92)
+    left.hist(pit, _PIT_BINS, range=(0, 1), color=BLUE, rwidth=0.92)
     for sign in (-1, 1):
         reach = 1.96 * sign * np.sqrt(len(pit) * (_PIT_BINS - 1))
         left.axhline(max(len(pit) + reach, 0) / _PIT_BINS, color=ORANGE, linestyle=":")

@@ -155,7 +155,7 @@ def meanings(fit: rj.Fit) -> list[str]:
     ]
     if fit.hawkes_test is not None:
         statistic, p, _ = fit.hawkes_test
-        finding = "there is no evidence that each case causes fewer or more others as the disease becomes common"
+        finding = "there is no clear evidence that each case causes fewer or more others as the disease becomes common"
         if p < 0.05:
             change = 2 ** -fit.params["alpha"] - 1
             finding = (

@@ -35,7 +35,7 @@ def events():
 @pytest.fixture
 def times_file(events, tmp_path):
     pd.DataFrame({"time": events.to_numpy()}).to_csv(tmp_path / "times.csv", index=False)
-    return [f"data.path={tmp_path / 'times.csv'}", f"data.end={END}"]
+    return [f"data.path={tmp_path / 'times.csv'}", "data.start=0", f"data.end={END}"]
 
 
 @pytest.fixture
@@ -66,7 +66,9 @@ def test_a_sweep_of_the_main_job_recovers_each_truth(tmp_path, capsys):
 def test_a_file_gives_the_librarys_fit_and_its_text_stays_text(events, tmp_path):
     path, column, unit = tmp_path / "<i>é (1).csv", "<script>t</script>", r"$\bad{<b>$"
     pd.DataFrame({column: events.to_numpy()}).to_csv(path, index=False)
-    found, page = run(tmp_path, "experiment=fit", f"data.path={path}", f"data.end={END}", f"data.time_unit='{unit}'")
+    found, page = run(
+        tmp_path, "experiment=fit", f"data.path={path}", "data.start=0", f"data.end={END}", f"data.time_unit='{unit}'"
+    )
     expected = rj.fit(events)
     for name in ("params", "stderr", "log_likelihood", "n_events"):
         assert found[name] == pytest.approx(getattr(expected, name), rel=1e-4)
