@@ -17,7 +17,8 @@ def run(job: Job) -> Report:
     candidates = _candidates(job, data)
     early, split = _early_part(data, job.number("holdout", most=0.9))
     report = Report(f"Models of {Path(str(job.config.data.path)).name} compared")
-    found, scores = [], {}
+    found: list[dict[str, Any]] = []
+    scores = {}
     with job.progress("Models", len(candidates)) as bar:
         for index, (label, (own, model)) in enumerate(candidates.items(), 1):
             with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
@@ -92,7 +93,7 @@ def _early_part(data: rj.Events | rj.Counts, holdout: float) -> tuple[rj.Events 
     split, periods = float(splits[possible[-1]]), possible[-1] + 1
     if isinstance(data, rj.Events):
         return data.window(end=split), split
-    labels = {"time_unit": data.time_unit, "origin": data.origin}
+    labels: dict[str, Any] = {"time_unit": data.time_unit, "origin": data.origin}
     return rj.Counts.from_bins(data.edges[: periods + 1], data.values[:periods], **labels), split
 
 

@@ -95,7 +95,7 @@ class Job:
         if not isinstance(data, rj.Events):
             raise rj.InputError("data.infector needs single cases, but counts were read. Add data.kind=events.")
         reading = self._keywords("data", rj.read, _NOT_FOR_READING)
-        return tables.infectors(self._path(), reading, *map(str, columns), data)
+        return tables.infectors(self._path(), reading, str(columns[0]), str(columns[1]), data)
 
     def model(self, data: rj.Events | rj.Counts | None = None) -> rj.Model:
         """The model that `model.*` describes. What the config leaves open, such as the region, comes from `data`."""
@@ -103,7 +103,7 @@ class Job:
 
     def fit(self, data: rj.Events | rj.Counts, model: rj.Model | None = None, **options: Any) -> rj.Fit:
         """`recjax.fit` of the configured model with `fit.*`, unless `model` or `options` say otherwise."""
-        keywords = {"seed": self.seed} | self._keywords("fit", rj.fit) | options
+        keywords: dict[str, Any] = {"seed": self.seed} | self._keywords("fit", rj.fit) | options
         if not isinstance(keywords.get("fixed") or {}, dict):
             raise rj.InputError(f"fit.fixed must pair names with values, as in {{alpha:1}}; got {keywords['fixed']!r}.")
         with self.progress("Fitting"):

@@ -78,9 +78,10 @@ def infectors(path: str, reading: dict[str, Any], id_name: str, infector_name: s
     frame[_ROW] = np.arange(len(frame), dtype=float)
     if "marks" in reading:
         frame.loc[table.find(str(reading["marks"]), "marks").empty, _ROW] = np.nan
+    reading = reading | {"marks": _ROW, "sheet": None, "encoding": None}
     with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
-        again = rj.read(frame, **reading | {"marks": _ROW, "sheet": None, "encoding": None})
-    if not np.array_equal(again.to_numpy(), events.to_numpy()):
+        again = rj.read(frame, **reading)
+    if not isinstance(again, rj.Events) or not np.array_equal(again.to_numpy(), events.to_numpy()):
         raise rj.InputError(
             "Cannot match the rows to the cases. Name the columns with data.time, and set data.decimal."
         )

@@ -60,8 +60,8 @@ def add_productivity(report: Report, counts: rj.Counts, check: Any) -> None:
         "Productivity over time: the number of further cases that each case causes, given how common the disease is "
         "at the end of each period. It plays the part of a reproduction number, so cases tend to rise while it is "
         f"above the dotted line at 1. Nine cases in ten occurred while it was between {number(typical[0], 3)} and "
-        f"{number(typical[1], 3)}. It follows from the fitted H and the counts, and cannot by itself show the "
-        "effect of a control measure.",
+        f"{number(typical[1], 3)}. It follows from the fitted H and the counts alone, so it leaves out any drift or "
+        "season in transmission, and cannot show the effect of a control measure.",
     )
 
 
@@ -132,5 +132,5 @@ def add_draws(report: Report, fit: rj.Fit) -> None:
 
 def _shade_unreported(axes: Axes, edges: np.ndarray, reported: np.ndarray) -> None:
     if not reported.all():
-        style = {"fill": True, "color": GREY, "alpha": 0.25, "linewidth": 0, "label": "Unreported"}
+        style: dict[str, Any] = {"fill": True, "color": GREY, "alpha": 0.25, "linewidth": 0, "label": "Unreported"}
         axes.stairs(1.0 * ~reported, edges, transform=axes.get_xaxis_transform(), **style)

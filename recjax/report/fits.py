@@ -50,7 +50,8 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
 def fields(fit: rj.Fit) -> dict[str, Any]:
     """What result.json says about a fit. The model, the covariance and the rest are in the saved fit."""
     left_out = ("format", "model", "covariance", "details")
-    return {name: value for name, value in fit.to_dict().items() if name not in left_out}
+    noise = {"overdispersion": fit.details["overdispersion"]} if "overdispersion" in fit.details else {}
+    return {name: value for name, value in fit.to_dict().items() if name not in left_out} | noise
 
 
 def headline(fit: rj.Fit) -> str:
@@ -143,17 +144,20 @@ def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
 
 def meanings(fit: rj.Fit) -> list[str]:
     """What the fit says about delay, background and productivity, in words."""
-    delay, spread = (float(value[0]) for value in _with_error(fit, _mean_delay, np.ones(1)))
-    ends = [delay * np.exp(sign * _Z * min(spread, 50)) for sign in (-1, 1)]
-    doubt = (
-        f", with a 95% interval of {duration(fit.time_unit, *ends)}" if 0 < spread < 2 and not fit.unidentified else ""
-    )
+    if not fit.converged:
+        return ["The estimates are where the search stopped, and have no meaning."]
+    delay = "these data do not pin it down"
+    if not {name.partition("[")[0] for name in fit.unidentified} & fit.model.kernel.declarations().keys():
+        delay = f"secondary cases follow their source by {duration(fit.time_unit, fit.mean_delay)} on average"
+        (mean,), (spread,) = _with_error(fit, _mean_delay, np.ones(1))
+        if 0 < spread < 2:
+            delay += f", with a 95% interval of {duration(fit.time_unit, *mean * np.exp([-_Z * spread, _Z * spread]))}"
     found = [
-        f"Delay: secondary cases follow their source by {duration(fit.time_unit, fit.mean_delay)} on average{doubt}.",
+        f"Delay: {delay}.",
         f"Background: {fit.background_share:.1%} of the cases are put down to no earlier case in the data. "
         "Imported cases and those caught from unreported ones count here.",
     ]
-    if fit.hawkes_test is not None:
+    if fit.hawkes_test is not None and "alpha" not in fit.unidentified:
         statistic, p, _ = fit.hawkes_test
         finding = "there is no clear evidence that each case causes fewer or more others as the disease becomes common"
         if p < 0.05:

@@ -71,7 +71,7 @@ def mean_intensity(model: rj.Model, events: rj.Events) -> np.ndarray:
     for series in filter(None, (events, events.history)):
         lags = np.maximum(np.subtract.outer([start, end], series.to_numpy()), 1e-300)
         weights = rj.productivity(model, series) * np.diff(jax.jit(lambda lag: model.kernel.cdf(lag))(lags), axis=0)[0]
-        caused += np.histogram2d(*np.asarray(series.locations)[: series.total].T, _CELLS, region, weights=weights)[0]
+        caused += np.histogramdd(np.asarray(series.locations)[: series.total], _CELLS, list(region), weights=weights)[0]
     sides = np.diff(region)[:, 0] / _CELLS
     offsets = np.stack(np.meshgrid(*np.outer(sides, np.arange(1 - _CELLS, _CELLS)), indexing="ij"), axis=-1)
     shares = np.array(model.space.density(offsets)) * sides.prod()
@@ -86,4 +86,5 @@ def mean_intensity(model: rj.Model, events: rj.Events) -> np.ndarray:
 
 
 def _centres(region: Any) -> np.ndarray:
-    return np.linspace(*np.transpose(region), 2 * _CELLS + 1)[1::2]
+    low, high = np.transpose(region)
+    return np.linspace(low, high, 2 * _CELLS + 1)[1::2]

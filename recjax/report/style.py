@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike
 
 from recjax.data.counts import Counts
@@ -24,7 +25,7 @@ _MOST_DOTS = 20_000
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a column named "$x$" stays text
     "font.size": 10.5,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, ORANGE, GREEN, PURPLE, "#e69f00", "#56b4e9", INK]),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, PURPLE, "#e69f00", "#56b4e9", INK]),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": "medium",
@@ -66,7 +67,8 @@ def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, keep: np.ndarray | None = 
     if "c" in options:
         options["c"] = options["c"][shown]
     size = float(np.clip(400 / np.sqrt(len(shown) + 1), 2, 22))
-    return axes.scatter(x[shown], y[shown], **{"s": size, "linewidths": 0, "alpha": 0.7} | options)
+    options.setdefault("alpha", 0.7)
+    return axes.scatter(x[shown], y[shown], s=size, linewidths=0, **options)
 
 
 def to_png(drawing: Figure) -> bytes:
