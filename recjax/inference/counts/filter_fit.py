@@ -17,9 +17,11 @@ from recjax.inference.host import in_float64
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
 from recjax.inference.solve import nests_hawkes
+from recjax.inference.solver import Status
 from recjax.model.model import Model
 from recjax.model.unconstrained import Unconstrained, unconstrain
 
+_BRIEF = 40  # iterations
 _FEW_PERIODS_PER_PARAMETER = 3
 _KERNEL_DOUBTFUL, _KERNEL_REFUSED = 0.02, 0.1
 
@@ -39,13 +41,17 @@ def fit_filter(
 
 def best_peak(landscape: Landscape, overdispersion: bool | None) -> tuple[Peak, float]:
     """The maximum, with noise if that is asked for or needed; and the value of the maximum without noise."""
-    plain = landscape.best(landscape.grid, landscape.plain)
+    # Where the plain model is far off, its likelihood is rough and not worth a long search.
+    brief = landscape._replace(limit=min(landscape.limit, _BRIEF))
+    plain = brief.climb(landscape.ranked(landscape.grid)[0], landscape.plain)
     if overdispersion or (overdispersion is None and _hints_at_noise(landscape.problem, plain)):
         origins = np.vstack([plain.x, landscape.grid])
         origins[:, -noise.SIZE :] = noise.TYPICAL
         noisy = landscape.best(origins, landscape.noisy)
         if overdispersion or _needs_noise(noisy, plain.value):
             return noisy, plain.value
+    if plain.status != Status.CONVERGED or not plain.is_sharp():
+        plain = landscape.best(np.vstack([plain.x, landscape.grid]), landscape.plain)
     return plain, plain.value
 
 
@@ -126,7 +132,7 @@ def _described(
         time_unit=counts.time_unit,
         space_unit=None,
         integral_ratio=float(check.expected[predicted].sum() / max(check.observed[predicted].sum(), 1)),
-        background_share=float(track.imported[counts.reported].sum() / check.expected[counts.reported].sum()),
+        background_share=float(track.imported[predicted].sum() / max(check.expected[predicted].sum(), 1e-300)),
         hawkes_test=test,
         details={
             "overdispersion": levels if free[size:].any() else None,

@@ -22,6 +22,7 @@ from recjax.model.model import Model
 from recjax.model.unconstrained import unflatten
 
 _UNDER_WAY = 1e-3  # the prior chance that an outbreak began unseen, before the window or in a gap in the reports
+LONG_GAP = 12  # unreported periods, after which the filter starts afresh from the next report
 _LEAST_ROWS = 3072
 _MOST_PENDING = 1e10  # cases
 
@@ -29,22 +30,30 @@ _MOST_PENDING = 1e10  # cases
 class Period(NamedTuple):
     """One period, or many on a first axis.
 
-    `count` is NaN if unreported, `resumes` says that the period before has no report, and `waves` give the season.
+    Attributes:
+        count: NaN if unreported.
+        restart: The prior chance that the count comes from an outbreak about which the earlier ones say nothing.
+        waves: The terms of the season.
+        ceiling: Follows the largest report so far. An outbreak in a gap is taken not to be vastly larger.
     """
 
     start: Array
     width: Array
     count: Array
-    resumes: Array
+    restart: Array
     waves: Array
+    ceiling: Array
 
     @classmethod
     def rows(cls, counts: Counts) -> Period:
         """Every period of `counts`. The season follows the calendar where there is one."""
-        edges, resumes = counts.edges, np.append(True, ~counts.reported[:-1])
+        edges, index = counts.edges, np.arange(len(counts.values))
+        gap = index - np.append(0, np.maximum.accumulate(np.where(counts.reported, index + 1, 0))[:-1])
+        restart = np.select([gap > LONG_GAP, ((gap > 0) | (index == 0)) & (counts.values > 0)], [1.0, _UNDER_WAY])
         since = 0.0 if counts.origin is None else clock.from_dates("2000-01-01", counts.time_unit, counts.origin)
         years = ((edges[1:] + edges[:-1]) / 2 - since) / (year_length(counts) or np.inf)
-        return cls(edges[:-1], np.diff(edges), counts.values, resumes, waves(years))
+        largest = np.fmax.accumulate(np.fmax(counts.values, np.nan_to_num(counts.values[np.argmax(counts.reported)])))
+        return cls(edges[:-1], np.diff(edges), counts.values, restart, waves(years), 100 + 2 * largest)
 
 
 class Periods(NamedTuple):
@@ -88,7 +97,7 @@ class System(NamedTuple):
         imported = jax.vmap(lambda model: model.background.integral(period.start, period.width))(self.models)
         season = jnp.sum(period.waves.reshape(len(self.noise.season), -1) * self.noise.season, axis=0)
         factor = jnp.exp(season + state.mean[-1] + (state.covariance[-1, -1] - self.noise.transmission) / 2)
-        outlook = propagate(self.dynamics, state, imported / period.width, factor, period.width)
+        outlook = propagate(self.dynamics, state, imported, factor, period.width)
         offspring = self.dynamics.offspring(outlook.overall.mean[-1] / period.width * np.exp([[-0.1], [0.1]])) + TINY
         elasticity = 1 + 10 * (offspring[1] - offspring[0]) / (offspring[1] + offspring[0])
         law, active = observation.predict(outlook, elasticity, self.noise.reporting, self.noise.stray)
@@ -99,16 +108,16 @@ class System(NamedTuple):
 
         An unreported count scores 0.
         """
-        count, first, stray_share = period.count, period.resumes, self.noise.stray
-        reported = ~jnp.isnan(count)
-        count = jnp.where(reported, count, 0.0)
+        reported, restart, stray_share = ~jnp.isnan(period.count), period.restart, self.noise.stray
+        count = jnp.where(reported, period.count, 0.0)
         true, stray = observation.log_chances(ahead.law, count)
         # An outbreak already under way could be of any size: log-uniform up to about a million.
-        earlier = jnp.where(first & (count > 0), jnp.log(_UNDER_WAY / 14 / (count + TINY)), -1e300)
-        top = lax.stop_gradient(jnp.maximum(jnp.maximum(true, earlier), jnp.where(stray_share > 0, stray, -1e300)))
+        earlier = jnp.log(restart / 14 / (count + 0.5))
+        true, stray = true + jnp.log1p(-restart), stray + jnp.log1p(-restart)
+        top = jnp.maximum(jnp.maximum(true, earlier), jnp.where(stray_share > 0, stray, -jnp.inf))
         weights = [
             (1 - stray_share) * jnp.exp(true - top),
-            stray_share * jnp.exp(jnp.minimum(stray - top, 200.0)),
+            stray_share * jnp.exp(jnp.minimum(stray - top, 0.0)),
             jnp.exp(earlier - top),
         ]
         total = weights[0] + weights[1] + weights[2]
@@ -124,8 +133,8 @@ class System(NamedTuple):
             share * (part.covariance + outer(part.mean - mean, part.mean - mean))
             for share, part in zip(shares, parts, strict=True)
         )
-        score = jnp.log(total) + top + jnp.where(first & (count > 0), np.log1p(-_UNDER_WAY), 0.0)
-        return self._handed_on(Moments(mean, covariance), period.width), jnp.where(reported, score, 0.0), shares[2]
+        score = jnp.where(reported, jnp.log(total) + top, 0.0)
+        return self._handed_on(Moments(mean, covariance), period), score, shares[2]
 
     def _running_at(self, rate: Array) -> Moments:
         """A vague state whose excitation is `rate`."""
@@ -134,12 +143,19 @@ class System(NamedTuple):
         mean = jnp.concatenate([rate * held / jnp.sum(held * chain.exit, axis=0) + TINY, zero])
         return Moments(mean, outer(mean, mean) / 4 + _corner(len(mean)) * self.noise.transmission)
 
-    def _handed_on(self, state: Moments, width: Array) -> Moments:
-        """Renew the noise in transmission. Keep the rest off 0, and finite in a long gap even if it explodes."""
-        kept = jnp.exp(jnp.log(self.noise.persistence + TINY) * width / self.typical)
-        room = 1 / (1 + jnp.sum(state.mean[:-1], axis=0) / _MOST_PENDING)
-        calm = (1 + (jnp.trace(state.covariance[:-1, :-1]) / (100 * _MOST_PENDING) ** 2)) ** -0.5
-        last = _corner(len(state.mean))[-1]
+    def _handed_on(self, state: Moments, period: Period) -> Moments:
+        """Renew the noise in transmission, and keep the rest off 0 and below the ceiling.
+
+        In a long gap, a tiny chance of explosion would otherwise swamp the moments of everything else.
+        """
+        kept = jnp.exp(jnp.log(self.noise.persistence + TINY) * period.width / self.typical)
+        ceiling, pending = (
+            jnp.where(jnp.isnan(period.count), period.ceiling, _MOST_PENDING),
+            state.mean[:-1].sum(axis=0),
+        )
+        room = lax.rsqrt(1 + (pending / (10 * ceiling)) ** 2)
+        clumping = room * state.covariance[:-1, :-1].sum(axis=(0, 1)) / (pending + TINY)
+        calm, last = (1 + (clumping / ceiling) ** 4) ** -0.125, _corner(len(state.mean))[-1]
         scale, spread = last * kept + (1 - last) * room, last * kept + (1 - last) * room * calm
         renewed = _corner(len(scale)) * self.noise.transmission * (1 - kept**2)
         return Moments(state.mean * scale + (1 - last) * TINY, state.covariance * outer(spread, spread) + renewed)

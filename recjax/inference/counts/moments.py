@@ -6,6 +6,7 @@ no case has occurred yet is kept apart: where the disease is rare, the first cas
 than two moments could describe.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from recjax.model.productivities import Productivity
 STEP = 0.6  # of Runge-Kutta, in units of the kernel's fastest decay time
 TINY = 1e-12  # cases
 _MOST_STEPS = 20_000
+# For each stage: its time, the next stage's, and its weight.
+_TABLEAU = np.array([[0, 0.5, 1 / 6], [0.5, 0.5, 1 / 3], [0.5, 1, 1 / 3], [1, 0, 1 / 6]])
 _SATURATION = 1e13  # cases in a period, at which an explosive model is stopped short of overflow
 
 
@@ -50,62 +53,113 @@ class Outlook(NamedTuple):
     overall: Moments
 
 
-def propagate(dynamics: Dynamics, state: Moments, background: Array, factor: Array, width: Array) -> Outlook:
-    """Solve the moment equations over a period with this mean `background` rate and this `factor` on H.
+class _Flow(NamedTuple):
+    """The moments of the kernel's state x and of a count n."""
 
-    Two copies are solved: the process itself, and one without new cases, whose count is the excitation's integral.
-    The last step is a partial one that fades in, so the result is smooth in the parameters.
-    """
-    chain, size = dynamics.chain, len(state.mean)
-    counter = np.eye(size + 1)[size][:, None]
-    entry, exit = _padded(chain.entry, 1, 2), _padded(chain.exit, 1, 2)
-    flow = _padded(chain.flow, 2, 2) + outer(counter, exit)
-    live = np.array([1.0, 0.0])[:, None, None]
+    x: Array
+    xx: Array
+    xn: Array
+    n: Array
+    nn: Array
 
-    def slopes(moments: Moments, time: Array) -> Moments:
-        excitation, with_excitation = _dot(moments.mean, exit), _dot(moments.covariance, exit)
-        variance = _dot(with_excitation, exit)
-        log_quiet = _log_quiet(moments, background * time)
-        shrink = _shrinkage(excitation[1], with_excitation[1, -1])
-        nodes, weights = _quadrature(excitation, variance, fast_exp(log_quiet), shrink)
+    def drift(self, chain: Chain) -> "_Flow":
+        """Their slopes without new cases, when n counts the excitation's integral."""
+        half = _dot(chain.flow[:, None], self.xx)
+        xn = _dot(chain.flow, self.xn) + _dot(self.xx, chain.exit)
+        xx = half + jnp.swapaxes(half, 0, 1)
+        return _Flow(_dot(chain.flow, self.x), xx, xn, _dot(self.x, chain.exit), 2 * _dot(self.xn, chain.exit))
+
+    def log_quiet(self, imported: Array) -> Array:
+        """log E exp(-imported - n), for a gamma law of n."""
+        growth = 1 + 1e-6 + jnp.abs(self.nn) / (self.n + TINY**2)
+        return -imported - self.n * fast_log(growth) / (growth - 1)
+
+
+class _Solution(NamedTuple):
+    """The process itself, a copy without new cases, and the covariances of x and n with the noise in transmission."""
+
+    live: _Flow
+    still: _Flow
+    xu: Array
+    nu: Array
+
+
+def propagate(dynamics: Dynamics, state: Moments, imported: Array, factor: Array, width: Array) -> Outlook:
+    """Solve the moment equations over a period with `imported` background cases and this `factor` on H."""
+    chain, background, zero = dynamics.chain, imported / width, jnp.zeros_like(imported)
+    u, uu = state.mean[-1], state.covariance[-1, -1]
+
+    def slopes(now: _Solution, time: Array) -> _Solution:
+        live, still = now.live.drift(chain), now.still.drift(chain)
+        with_excitation, shrink = _dot(now.live.xx, chain.exit), _shrinkage(still.n, still.nn / 2)
+        nodes, weights = _quadrature(
+            (live.n, _dot(with_excitation, chain.exit)),
+            (still.n * shrink, _dot(_dot(now.still.xx, chain.exit), chain.exit) * shrink**2),
+            fast_exp(now.still.log_quiet(background * time)),
+        )
         rates = background + nodes
         offspring = factor * dynamics.offspring(rates) / (1 + (rates * width / _SATURATION) ** 2)
         births, offsets = rates * offspring, nodes - _total(weights * nodes)
-        supply = _total(weights * births)
-        response = _total(weights * offsets * (births - supply)) / (
-            _total(weights * offsets**2) + (TINY * chain.speed) ** 2
+        supply, jumps = _total(weights * births), _total(weights * births * offspring)
+        spread = _total(weights * offsets**2) + (TINY * chain.speed) ** 2
+        response, driven = _total(weights * offsets * (births - supply)) / spread, _dot(now.xu, chain.exit)
+        half = outer(chain.entry, response * with_excitation + supply * now.xu + jumps / 2 * chain.entry)
+        live = _Flow(
+            live.x + chain.entry * supply,
+            live.xx + half + jnp.swapaxes(half, 0, 1),
+            live.xn + chain.entry * (response * live.nn / 2 + supply * (1 + now.nu)),
+            live.n + background,
+            live.nn + live.n + background,
         )
-        noise = _total(weights * births * offspring)
-        half = outer(
-            entry, response * with_excitation[0] + supply * (counter + moments.covariance[0, -2]) + noise / 2 * entry
+        return _Solution(
+            live, still, _dot(chain.flow, now.xu) + chain.entry * (response * driven + supply * uu), driven
         )
-        half += outer(counter, counter) * (background + excitation[0]) / 2
-        half = live[..., None] * half + _dot(flow[:, None], moments.covariance[:, None])
-        mean = _dot(flow, moments.mean[:, None]) + live * (supply * entry + background * counter)
-        return Moments(mean, half + jnp.swapaxes(half, 1, 2))
 
-    part, whole = jnp.modf(width * chain.speed / STEP)
+    start = _Flow(state.mean[:-1], state.covariance[:-1, :-1], jnp.zeros_like(chain.exit), zero, zero)
+    live, still, xu, nu = _runge_kutta(
+        slopes, _Solution(start, start, state.covariance[:-1, -1], zero), width, chain.speed
+    )
+    shrink, none = _shrinkage(still.x, still.xn), jnp.zeros_like(xu)
+    quiet = _Flow(still.x * shrink, still.xx * outer(shrink, shrink), none, zero, zero)
+
+    def joined(flow: _Flow, xu: Array, nu: Array) -> Moments:
+        top = jnp.concatenate([flow.xx, xu[:, None], flow.xn[:, None]], axis=1)
+        rest = [jnp.vstack([xu, uu, nu]), jnp.vstack([flow.xn, nu, flow.nn])]
+        return Moments(jnp.vstack([flow.x, u, flow.n]), jnp.concatenate([top, jnp.stack(rest)]))
+
+    left = state.covariance[:-1, -1] * quiet.x / (state.mean[:-1] + TINY)
+    return Outlook(still.log_quiet(imported), joined(quiet, left, zero), joined(live, xu, nu))
+
+
+def _runge_kutta(
+    slopes: Callable[[_Solution, Array], _Solution], first: _Solution, width: Array, speed: Array
+) -> _Solution:
+    """The classical method. The last step is a partial one that fades in, so the result is smooth in `speed`."""
+    part, whole = jnp.modf(width * speed / STEP)
     needed = jnp.maximum(whole + part**3 * (10 - 15 * part + 6 * part**2), 1.0)
     full = jnp.where(needed <= _MOST_STEPS, width / needed, jnp.nan)
     steps = jnp.ceil(jnp.max(jnp.where(needed <= _MOST_STEPS, needed, 1.0))).astype(int)
+    leaves, structure = jax.tree.flatten(first)
+    ends = np.cumsum([leaf.size // len(speed) for leaf in leaves])[:-1]
 
-    def stage(index: Array, carry: tuple[Moments, Moments, Moments]) -> tuple[Moments, Moments, Moments]:
-        """One of the four stages of a step. A loop over them compiles four times less code."""
-        (base, trial, total), which = carry, index % 4
-        begun = jnp.minimum(index // 4 * full, width)
+    def pack(solution: _Solution) -> Array:
+        return jnp.concatenate([leaf.reshape(-1, len(speed)) for leaf in jax.tree.leaves(solution)])
+
+    def unpack(rows: Array) -> _Solution:
+        pieces = zip(np.append(0, ends), np.append(ends, len(rows)), leaves, strict=True)
+        return jax.tree.unflatten(structure, [rows[low:high].reshape(leaf.shape) for low, high, leaf in pieces])
+
+    def step(index: Array, base: Array) -> Array:
+        begun = jnp.minimum(index * full, width)
         length = jnp.minimum(full, width - begun)
-        here, weight, ahead = jnp.array([[0, 1 / 6, 0.5], [0.5, 1 / 3, 0.5], [0.5, 1 / 3, 1], [1, 1 / 6, 0]])[which]
-        slope = slopes(trial, begun + here * length)
-        total = jax.tree.map(lambda total, slope: total + weight * length * slope, total, slope)
-        base = jax.tree.map(lambda base, total: jnp.where(which == 3, total, base), base, total)
-        return base, jax.tree.map(lambda base, slope: base + ahead * length * slope, base, slope), total
 
-    first = Moments(jnp.stack([_padded(state.mean, 1)] * 2), jnp.stack([_padded(state.covariance, 2)] * 2))
-    last = lax.fori_loop(0, 4 * steps, stage, (first, first, first))[0]
-    shrink = _shrinkage(last.mean[1], last.covariance[1, -1])
-    shrink = jnp.concatenate([shrink[:-2], jnp.ones_like(shrink[:1]), jnp.zeros_like(shrink[:1])])
-    quiet = Moments(last.mean[1] * shrink, last.covariance[1] * outer(shrink, shrink))
-    return Outlook(_log_quiet(last, background * width), quiet, Moments(last.mean[0], last.covariance[0]))
+        def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+            slope = length * pack(slopes(unpack(carry[0]), begun + row[0] * length))
+            return (base + row[1] * slope, carry[1] + row[2] * slope), None
+
+        return lax.scan(stage, (base, base), _TABLEAU)[0][1]
+
+    return unpack(lax.fori_loop(0, steps, step, pack(first)))
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -119,34 +173,25 @@ def positive(value: Array, scale: Array) -> Array:
     return jnp.where(value > 0, value + root, scale**2 / (root + jnp.abs(value))) / 2
 
 
-def _log_quiet(moments: Moments, from_background: Array) -> Array:
-    """log E exp(-∫λ) without new cases, for a gamma law of the excitation's integral."""
-    mean = moments.mean[1, -1]
-    scale = jnp.abs(moments.covariance[1, -1, -1]) / (mean + TINY**2) + 1e-6
-    return -from_background - mean * fast_log(1 + scale) / ((1 + scale) - 1)
-
-
 def _shrinkage(mean: Array, with_integral: Array) -> Array:
     """The factor by which seeing no case lowers a mean, given its covariance with the excitation's integral."""
     return 1 / (0.5 + positive(0.5 + with_integral / (jnp.abs(mean) + 1e-60), 1e-3))
 
 
-def _quadrature(mean: Array, variance: Array, quiet: Array, shrink: Array) -> tuple[Array, Array]:
-    """Four values of the excitation and their weights: the Gauss rules of gamma laws before and after a first case."""
-    low, narrow = mean[1] * shrink, variance[1] * shrink**2
-    gap = (mean[0] - low) / (1 + 1e-9 - quiet)
-    wide = narrow + (variance[0] - narrow) / (1 + 1e-9 - quiet) - quiet * gap**2
-    means = jnp.stack([low, positive(low + gap, 1e-3 * mean[0])]) + 1e-60
+def _quadrature(overall: tuple[Array, Array], before: tuple[Array, Array], quiet: Array) -> tuple[Array, Array]:
+    """Four values of the excitation and their weights: the Gauss rules of gamma laws before and after a first case.
+
+    The pairs are a mean and a variance, and `quiet` is the chance that no case has occurred.
+    """
+    (mean, variance), (low, narrow) = overall, before
+    gap = (mean - low) / (1 + 1e-9 - quiet)
+    wide = narrow + (variance - narrow) / (1 + 1e-9 - quiet) - quiet * gap**2
+    means = jnp.stack([low, positive(low + gap, 1e-3 * mean)]) + 1e-60
     spreads = positive(jnp.stack([narrow, wide]) / means**2, 0.004)
     skew, shares = jnp.sqrt(spreads / (1 + spreads)), jnp.stack([quiet, 1 - quiet]) / 2
     stretch = (1 + spreads) * (1 + skew)
     nodes = jnp.concatenate([means / (1 + skew), means * stretch])
     return nodes, jnp.concatenate([shares * (1 + skew), shares / stretch])
-
-
-def _padded(array: Array, axes: int, coordinates: int = 1) -> Array:
-    """With zeros for the last coordinates."""
-    return jnp.pad(array, [(0, coordinates)] * axes + [(0, 0)])
 
 
 def _dot(left: Array, right: Array) -> Array:

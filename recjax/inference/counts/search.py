@@ -120,7 +120,7 @@ class Landscape(NamedTuple):
             firm = np.abs(here.curvatures) + _TOLERANCE
             if np.sum(gradient**2 / firm) < 2 * _TOLERANCE and np.all(here.curvatures > -1e-3):
                 return here._replace(status=Status.CONVERGED, iterations=iteration)
-            if radius < 1e-7:
+            if radius < 1e-6:
                 return here._replace(status=Status.STALLED, iterations=iteration)
             step = _step(gradient, here.curvatures, radius)
             x, length = here.x + here.axes @ step, float(np.linalg.norm(step))

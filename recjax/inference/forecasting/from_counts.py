@@ -55,7 +55,7 @@ class Ensemble(NamedTuple):
         for batch in counts:
             state = Moments(*(leaf[known - 1][..., self.lanes] for leaf in self.states))
             for index, row in enumerate(zip(*future, strict=True)):
-                period = Period(*row)._replace(count=np.zeros(BATCH), resumes=np.False_)
+                period = Period(*row)._replace(count=np.zeros(BATCH), restart=np.zeros(()))
                 ahead = _look_ahead(self.system, state, period)
                 batch[:, index] = _sample(random, jax.device_get(ahead.law))
                 if index + 1 < len(future.width):
