@@ -1,6 +1,5 @@
 """What the simulation experiments share: running a study from the config, and showing what became of it."""
 
-import io
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -13,7 +12,6 @@ import numpy as np
 from omegaconf import OmegaConf
 
 import recjax as rj
-from recjax._files import write_atomically
 from recjax.job import Job
 from recjax.report import Report
 
@@ -51,9 +49,7 @@ class Runner:
                 self.key(name), function, self.replicates, settings, checkpoint=self.folder / name, **self.options
             )
         if jax.process_index() == 0:
-            buffer = io.BytesIO()
-            study.to_frame().to_parquet(buffer)
-            write_atomically(self.job.folder / f"{name}.parquet", buffer.getvalue())
+            study.to_frame().to_parquet(self.job.folder / f"{name}.parquet")
         self.studies[name] = study
         return study
 

@@ -43,7 +43,7 @@ def run(job: Job) -> Report:
         "Recovering the parameters",
         f"At each T, the model with {described(model.params)} is simulated {runner.replicates:,} times and fitted by "
         "maximum likelihood. Throughout, ± is one Monte Carlo standard error. Every replicate counts: one that was "
-        "truncated or did not converge keeps its estimate, and its interval counts as a miss.",
+        "truncated, did not converge or has an infinite interval keeps its estimate, and counts as a miss.",
     )
     report.result |= {"horizons": horizons, "parameters": {}}
     sound = np.stack([_sound(study) for study in studies], axis=1)  # replicates, horizons, models
@@ -82,7 +82,9 @@ def _truth(model: rj.Model, name: str) -> float:
 
 
 def _sound(study: rj.Study) -> np.ndarray:
-    return (study["status"] == rj.Status.CONVERGED) & (study["outcome"] == rj.Outcome.COMPLETE)
+    """`study.ok`, for each of a replicate's models apart."""
+    finite = np.all([np.isfinite(value) for value in study.values.values()], axis=0)
+    return finite & (study["status"] == rj.Status.CONVERGED) & (study["outcome"] == rj.Outcome.COMPLETE)
 
 
 def _estimates(
@@ -101,7 +103,7 @@ def _estimates(
     report.verdict(
         f"At least {FEWEST_CONVERGED:.1%} of fits converge {last}",
         converged[-1] >= FEWEST_CONVERGED,
-        f"{sound[:, -1].sum():,} of {len(sound):,} did.",
+        f"{sound[:, -1].sum():,} of {len(sound):,} did, with finite intervals.",
     )
     close, evidence = agrees(coverage[-1], LEVEL, RATE_ALLOWANCE, _binomial(len(sound)))
     shares = ", ".join(f"{symbol(name)} {share:.1%}" for name, share in zip(truth, coverage.value[-1], strict=True))

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
 from recjax._pytree import Array, is_traced
+from recjax.engine.simulation import check_key
 from recjax.errors import InputError, RecjaxWarning
 from recjax.studies import checkpoint as store
 from recjax.studies import identity, tables
@@ -198,10 +198,7 @@ def _checked(key: Array, function: Any, settings: Any, checkpoint: Any, memory: 
     """Check the arguments, and give the key as a typed key."""
     if is_traced(key):
         raise InputError("A study cannot run under jit or vmap. Call it from plain Python.")
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        key = jax.random.wrap_key_data(key)
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()):
-        raise InputError("key must be one JAX random key, such as jax.random.key(0).")
+    check_key(key)
     if not callable(function) or not isinstance(settings, Mapping):
         raise InputError("Give a function of a key, and its other arguments as a dict: study(key, f, 100, {...}).")
     try:
@@ -212,7 +209,7 @@ def _checked(key: Array, function: Any, settings: Any, checkpoint: Any, memory: 
         raise InputError(f"checkpoint must be the path of a folder, or None; got {checkpoint!r}.")
     if memory is not None and not (isinstance(memory, int | float | np.number) and memory > 0):
         raise InputError(f"memory must be a number of bytes above 0; got {memory!r}.")
-    return key
+    return jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
 
 
 def _whole_number(value: Any, name: str) -> int:

@@ -54,13 +54,15 @@ def test_it_lowers_for_cuda_with_no_host_callback(case, function):
     assert host_calls(function, *case) == []
 
 
-def test_float32_has_the_exact_mean():
-    end, replicates = 200.0, 4096
+def test_float32_follows_the_same_path_as_float64():
+    """Rounding moves times by about 1e-7 T, so in a rare replicate one event crosses the horizon."""
+    end = 1e4
+    settings = {"model": MODEL, "horizons": [end]}
+    exact = rj.study(KEY, rj.studies.totals, 64, settings)["n_events"]
     with jax.enable_x64(False):
-        totals = rj.study(KEY, rj.studies.totals, replicates, {"model": MODEL, "horizons": [end]})["n_events"][:, 0]
-    assert totals.dtype == np.float32
-    exact = 2.4 * end - 2.0 * -np.expm1(-end)
-    assert abs(totals.mean(dtype=float) - exact) < 4 * totals.std() / np.sqrt(replicates)
+        rounded = rj.study(KEY, rj.studies.totals, 64, settings)["n_events"]
+    assert rounded.dtype == np.float32
+    assert np.abs(rounded - exact).mean() < 1e-3 * np.sqrt(8.94 * end)  # a thousandth of a standard deviation
 
 
 def test_float32_keeps_time_and_counts_past_its_own_resolution():

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import recjax as rj
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(7)
 MODEL = rj.recursive(0.4, 2.0, 1.0)
 
@@ -109,13 +111,10 @@ def test_the_memory_budget_narrows_the_step():
         rj.study(KEY, large, 1, memory=100)
 
 
-def test_the_memory_of_totals_does_not_grow_with_the_horizon():
-    def needed(end):
-        with pytest.raises(rj.InputError, match="One replicate needs") as refusal:
-            rj.study(KEY, rj.studies.totals, 1, {"model": MODEL, "horizons": [end]}, memory=1)
-        return int(str(refusal.value).split()[3].replace(",", ""))
-
-    assert needed(1e8) == needed(1e2) < 100_000
+def test_totals_over_a_long_horizon_need_little_memory():
+    with pytest.raises(rj.InputError, match="One replicate needs") as refusal:
+        rj.study(KEY, rj.studies.totals, 1, {"model": MODEL, "horizons": [1e8]}, memory=1)
+    assert int(str(refusal.value).split()[3].replace(",", "")) < 10_000  # its times alone would take 2 GB
 
 
 @pytest.mark.parametrize(
