@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from recjax._numerics import longest, polynomial
@@ -201,25 +202,26 @@ def _joined_sweep(order: int, theta: Array, first: Array, lanes: Lanes, count: A
 def _derivatives(order: int, vector: Array, data: tuple[Lanes, Array]) -> list[Array]:
     """(score, last state), and their derivatives in the parameters and the first state."""
     lanes, count = data
-    own, variables = len(vector) - 1, range(len(vector))
-    state, total = _joined_sweep(order, vector[:-1], vector[-1], lanes, count)
+    size, own = len(vector), len(vector) - 1
+    swept = _joined_sweep(order, vector[:-1], vector[-1], lanes, count)
     last = jnp.maximum(count - 1, 0) // jnp.maximum(lanes.steps, 1)
-    joined = {(): jnp.stack([total[()].sum(), state[()][last]])}
-    starts: Terms = {}
-    for size in range(1, order + 1):
-        level = [key for key in keys(variables, size) if len(key) == size]
-        offsets = substitute(state, starts | dict.fromkeys(level, 0.0), own)
-        seeds = jnp.array([key == (own,) for key in level], vector.dtype)
-        chained = _chain(state[own,], jnp.stack([offsets[key] for key in level], axis=1), seeds)
-        starts |= dict(zip(level, chained[:-1].T, strict=True))
-        totals = substitute(total, starts, own)
-        sums = jnp.stack([totals[key] for key in level]).sum(axis=1)
-        joined |= dict(zip(level, jnp.stack([sums, chained[-1]], axis=1), strict=True))
-    found = [joined[()]]
-    if order > 0:
-        found.append(jnp.stack([joined[a,] for a in variables], axis=-1))
-    if order > 1:
-        found.append(jnp.array([[joined[min(a, b), max(a, b)] for a in variables] for b in variables]).T)
+    found = [jnp.stack([swept[1][()].sum(), swept[0][()][last]])]
+    if order == 0:
+        return found
+    # From here the axes are lane, (state, score), and variables. `inputs` is the Jacobian of a lane's own variables.
+    rows = [key for key in keys(range(size), order) if key]
+    table = jnp.stack([terms[key] for terms in swept for key in rows], axis=1).reshape(-1, 2, len(rows))
+    slopes, is_start = table[..., :size], np.arange(size) == own
+    starts = _chain(slopes[:, 0, own], slopes[:, 0] * ~is_start, jnp.asarray(is_start, vector.dtype))
+    inputs = jnp.where(is_start[:, None], starts[:-1, None], np.eye(size))
+    found.append(jnp.stack([jnp.sum(slopes[:, 1, :, None] * inputs, axis=(0, 1)), starts[-1]]))
+    if order == 2:
+        curvatures = table[
+            ..., np.array([[rows.index((min(a, b), max(a, b))) for a in range(size)] for b in range(size)])
+        ]
+        direct = jnp.einsum("lia,lkij,ljb->lkab", inputs, curvatures, inputs, precision="highest")
+        bends = _chain(slopes[:, 0, own], direct[:, 0], jnp.zeros((size, size), vector.dtype))
+        found.append(jnp.stack([jnp.sum(direct[:, 1] + slopes[:, 1, own, None, None] * bends[:-1], axis=0), bends[-1]]))
     return found
 
 

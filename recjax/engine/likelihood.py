@@ -67,6 +67,7 @@ def _total(model: Model, events: Events, exact: bool, in_lanes: bool) -> Array:
             score = pairwise.log_likelihood(model, series, exact)
         value = score - model._area() * model.background.integral(series.start, series._duration)
         # Multiplying, rather than selecting, makes the derivatives NaN too.
-        return jnp.where(value < jnp.inf, value, -jnp.inf) * jnp.where(valid(model, series), 1.0, jnp.nan)
+        fine = valid(model, series)
+        return jnp.where(fine & ~(value < jnp.inf), -jnp.inf, value * jnp.where(fine, 1.0, jnp.nan))
 
     return jnp.sum(over_series(one, events))

@@ -9,13 +9,12 @@ sum. With a spatial kernel only leaves are used, so the cost grows with the even
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from recjax._pytree import Array, Pytree
+from recjax.engine.pairs import Pairs
 
 BLOCK = 32
 
@@ -23,8 +22,6 @@ _ANGLES = np.pi * (np.arange(BLOCK) + 0.5) / BLOCK
 _POINTS = (1 + np.cos(_ANGLES)) / 2
 # Values at the points times this matrix's transpose are Chebyshev coefficients.
 _TO_SERIES = np.cos(np.outer(np.arange(BLOCK), _ANGLES)) * np.where(np.arange(BLOCK), 2, 1)[:, None] / BLOCK
-
-Function = Callable[[Array], Array]
 
 
 def tolerance() -> float:
@@ -38,18 +35,6 @@ def in_blocks(column: Array, **padding: str) -> Array:
         return jnp.zeros((1, BLOCK, *column.shape[1:]), column.dtype)
     widths = [(0, -len(column) % BLOCK)] + [(0, 0)] * (column.ndim - 1)
     return jnp.pad(column, widths, **padding).reshape(-1, BLOCK, *column.shape[1:])
-
-
-def at_positive(function: Function, lag: Array, elsewhere: float = 0.0) -> Array:
-    """`function` where the lag is above 0. It is never called at other lags, where derivatives may be NaN."""
-    return jnp.where(lag > 0, function(jnp.where(lag > 0, lag, 1.0)), elsewhere)
-
-
-def envelope(function: Function, longest: Array) -> Function:
-    """A bound on `function` at and beyond any lag up to `longest`, from a table with steps of 3%."""
-    lags = lax.stop_gradient(longest) * np.geomspace(1e-13, 1.05, 1024)
-    table = lax.cummax(lax.stop_gradient(function(lags)), reverse=True)
-    return lambda lag: jnp.append(jnp.inf, 2 * table)[jnp.sum(lags <= lag)]
 
 
 class Memory(Pytree):
@@ -100,43 +85,35 @@ class Memory(Pytree):
         table = lax.while_loop(lambda carry: end % (2 * carry[0]) == 0, merge, (jnp.ones_like(end), table))[1]
         return self._replace(weights=table, totals=totals)
 
-    def add_up(
-        self,
-        end: Array,
-        times: Array,
-        base: Array,
-        function: Function,
-        bound: Function,
-        spread: Function | None = None,
-    ) -> Array:
-        """`base` plus Σ weight × function(lag) × spread over the events before `times` in the first `end` blocks.
+    def add_up(self, end: Array, times: Array, locations: Array | None, base: Array, pairs: Pairs) -> Array:
+        """`base` plus the weighted sum of `pairs` over the events before `times` in the first `end` blocks.
 
         Args:
             end: How many blocks to use; all must be recorded.
-            times, base: Shape (targets,). `base` must be positive: errors are judged against the running sum.
-            function: Of lags above 0.
-            bound: A bound on `function × spread` at and beyond a lag.
-            spread: Maps a block's locations to spatial densities of shape (targets, BLOCK).
+            times, locations: Of the targets.
+            base: Shape (targets,), and positive: errors are judged against the running sum.
         """
         earliest, allowed = times.min(), tolerance()
 
         def matters(walk: tuple[Array, Array, Array]) -> Array:
             end, _, total = walk
-            return (end > 0) & (self.totals[end] * bound(earliest - self.times[end - 1, -1]) > allowed * total.min())
+            return (end > 0) & (
+                self.totals[end] * pairs.bound(earliest - self.times[end - 1, -1]) > allowed * total.min()
+            )
 
         def visit(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             end, largest, total = walk
-            if spread is not None and self.locations is not None:
-                values = at_positive(function, times[:, None] - self.times[end - 1]) * spread(self.locations[end - 1])
-                return end - 1, largest, total + jnp.sum(values * self.weights[end - 1], axis=-1)
+            if self.locations is not None:
+                lags, offsets = times - self.times[end - 1][:, None], locations - self.locations[end - 1][:, None]
+                return end - 1, largest, total + pairs.weighted(lags, offsets, self.weights[end - 1])
             sizes = 2 ** jnp.arange(len(self.times).bit_length(), dtype=end.dtype)
             firsts, spans = self._extent(end, jnp.minimum(sizes, end))
             distant = (spans < 2 * (earliest - firsts - spans)) & (end % sizes == 0) & (sizes <= largest)
             size = jnp.max(jnp.where(distant, sizes, 1))
             first, offsets, index = self._node(end, size)
-            values = at_positive(function, (times - first)[:, None] - offsets)
-            added = total + jnp.sum(values * self.weights[index], axis=-1)
-            error = jnp.abs(jnp.sum(values[:, None] * _TO_SERIES[-4:], axis=-1)).sum(axis=-1)
+            lags = (times - first) - offsets[:, None]
+            added = total + pairs.weighted(lags, None, self.weights[index])
+            error = jnp.abs(_dot(_TO_SERIES[-4:], lax.stop_gradient(pairs)(lags, None))).sum(axis=0)
             good = (size == 1) | jnp.all(error * (self.totals[end] - self.totals[end - size]) <= allowed * added)
             return jnp.where(good, end - size, end), jnp.where(good, 2 * size, size // 2), jnp.where(good, added, total)
 

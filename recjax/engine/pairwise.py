@@ -11,7 +11,8 @@ from jax import lax
 from recjax._pytree import Array
 from recjax.data.events import Events
 from recjax.engine.forward import with_derivatives
-from recjax.engine.memory import BLOCK, Function, Memory, at_positive, envelope, in_blocks
+from recjax.engine.memory import BLOCK, Memory, in_blocks
+from recjax.engine.pairs import Pairs, at_positive, in_own_parameters
 from recjax.model.model import Model
 from recjax.model.unconstrained import flatten, unflatten
 
@@ -51,31 +52,15 @@ def background_rate(model: Model, times: Array, locations: Array | None) -> Arra
     return model.background.rate(times) * (1.0 if model.space is None else model.space.background_density(locations))
 
 
-def kernel_bound(model: Model, longest: Array) -> Function:
-    """A bound on the kernel, in time and space, at and beyond a lag."""
-    peak = 1.0 if model.space is None else model.space.density(jnp.zeros(model.space.dimensions))
-    return envelope(lambda lag: peak * model.kernel.density(lag), longest)
-
-
-def spread_to(model: Model, locations: Array | None) -> Function | None:
-    """The spatial kernel from any sources to `locations`, of shape (targets, sources)."""
-    space = model.space
-    return None if space is None or locations is None else lambda sources: space.density(locations[:, None] - sources)
-
-
 def run(model: Model, rows: Rows) -> tuple[Array, Array]:
     """The intensity and the productivity of every row."""
-    bound = kernel_bound(model, rows.elapsed[-1, -1] - rows.elapsed[0, 0] + 1e-30)
+    pairs = Pairs.up_to(rows.elapsed[-1, -1] - rows.elapsed[0, 0], model.kernel, model.space)
 
     def through_block(memory: Memory, item: tuple[Array, Rows]) -> tuple[Memory, tuple[Array, Array]]:
         index, block = item
-        spread = spread_to(model, block.locations)
         base = background_rate(model, block.times, block.locations)
-        base = memory.add_up(
-            jnp.where(block.live.any(), index, 0), block.elapsed, base, model.kernel.density, bound, spread
-        )
-        within = at_positive(model.kernel.density, block.elapsed[:, None] - block.elapsed)
-        within = within if spread is None else within * spread(block.locations)
+        base = memory.add_up(jnp.where(block.live.any(), index, 0), block.elapsed, block.locations, base, pairs)
+        within = pairs(*jax.tree.map(lambda column: column - column[:, None], (block.elapsed, block.locations)))
         factors = jnp.where(block.live, 1.0 if model.marks is None else model.marks(block.marks), 0.0)
 
         def excite(intensities: Array, source: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -83,7 +68,7 @@ def run(model: Model, rows: Rows) -> tuple[Array, Array]:
             offspring = factor * model.productivity(intensities[row])
             return intensities + offspring * column, offspring
 
-        intensities, offspring = lax.scan(excite, base, (jnp.arange(BLOCK), factors, within.T))
+        intensities, offspring = lax.scan(excite, base, (jnp.arange(BLOCK), factors, within))
         return memory.record(index, offspring), (intensities, offspring)
 
     first = Memory.empty(rows.elapsed, rows.locations)
@@ -97,9 +82,9 @@ def log_likelihood(model: Model, events: Events, exact: bool) -> Array:
         template, rows, duration = data
         model = unflatten(template, vector)
         intensities, offspring = run(model, rows)
-        shares = at_positive(model.kernel.cdf, duration - rows.elapsed) * _inside(model, rows) if exact else 1.0
-        if events.history is not None:
-            shares -= at_positive(model.kernel.cdf, -rows.elapsed) * (_inside(model, rows) if exact else 1.0)
+        ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
+        by_end, by_start = in_own_parameters(lambda kernel, lags: at_positive(kernel.cdf, lags), model.kernel, ends)
+        shares = (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
         return jnp.sum(jnp.where(rows.scored, jnp.log(intensities), 0.0) - offspring * shares)
 
     return with_derivatives(score)(flatten(model), (lax.stop_gradient(model), Rows.of(model, events), events._duration))
@@ -121,8 +106,8 @@ def intensity(model: Model, events: Events, elapsed: Array, locations: Array | N
             base = area * model.background.rate(times)
         else:
             base = background_rate(model, times, locations)
-        bound = kernel_bound(model, jnp.max(elapsed) - rows.elapsed[0, 0] + 1e-30)
-        return _sum_at(model, rows, offspring, elapsed, locations, base, model.kernel.density, bound)
+        pairs = Pairs.up_to(jnp.max(elapsed) - rows.elapsed[0, 0], model.kernel, model.space)
+        return _sum_at(rows, offspring, elapsed, locations, base, pairs)
 
     return _query(at_targets, model, events, elapsed, events.start + elapsed, locations)
 
@@ -131,14 +116,11 @@ def excitation_integral(model: Model, events: Events, elapsed: Array) -> Array:
     """The excitation's integral over the region, from the start of the window to each of the times since then."""
 
     def at_targets(model: Model, rows: Rows, offspring: Array, elapsed: Array) -> Array:
-        def survival(lag: Array) -> Array:
-            return 1 - model.kernel.cdf(lag)
-
         offspring, elapsed = offspring * _inside(model, rows), jnp.append(elapsed, 0.0)
         born = jnp.append(0.0, jnp.cumsum(offspring))[jnp.searchsorted(rows.elapsed.ravel(), elapsed)]
-        bound = envelope(survival, jnp.max(elapsed) - rows.elapsed[0, 0] + 1e-30)
+        pairs = Pairs.up_to(jnp.max(elapsed) - rows.elapsed[0, 0], model.kernel, survival=True)
         base = 1 + 1e-3 * lax.stop_gradient(born)  # keeps the tolerance above the rounding error of 1 - cdf
-        pending = _sum_at(model, rows._replace(locations=None), offspring, elapsed, None, base, survival, bound) - base
+        pending = _sum_at(rows._replace(locations=None), offspring, elapsed, None, base, pairs) - base
         return (born - pending)[:-1] - (born - pending)[-1]
 
     return _query(at_targets, model, events, elapsed)
@@ -152,22 +134,13 @@ def _query(at_targets: Any, model: Model, events: Events, *targets: Any) -> Arra
     return with_derivatives(values)(flatten(model), (lax.stop_gradient(model), Rows.of(model, events), targets))
 
 
-def _sum_at(
-    model: Model,
-    rows: Rows,
-    weights: Array,
-    elapsed: Array,
-    locations: Array | None,
-    base: Array,
-    function: Function,
-    bound: Function,
-) -> Array:
+def _sum_at(rows: Rows, weights: Array, elapsed: Array, locations: Array | None, base: Array, pairs: Pairs) -> Array:
     memory, order = Memory.of(rows.elapsed, weights, rows.locations), jnp.argsort(elapsed)
 
     def chunk(targets: tuple[Array, Array, Array | None]) -> Array:
         times, base, locations = targets
         end = jnp.searchsorted(rows.elapsed[:, 0], times[-1])
-        return memory.add_up(end, times, base, function, bound, spread_to(model, locations))
+        return memory.add_up(end, times, locations, base, pairs)
 
     chunks = jax.tree.map(lambda column: in_blocks(column[order], mode="edge"), (elapsed, base, locations))
     return jnp.zeros_like(base).at[order].set(lax.map(chunk, chunks).ravel()[: len(order)])
@@ -175,4 +148,6 @@ def _sum_at(
 
 def _inside(model: Model, rows: Rows) -> Array:
     """The share of each row's offspring that stays in the region, a block at a time to bound the memory."""
-    return 1.0 if model.space is None else lax.map(model.space.mass, rows.locations)
+    if model.space is None:
+        return 1.0
+    return in_own_parameters(lambda space, blocks: lax.map(space.mass, blocks), model.space, rows.locations)

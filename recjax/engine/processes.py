@@ -16,7 +16,8 @@ from recjax._numerics import compensated_add
 from recjax._pytree import Array, select
 from recjax.data.events import Events
 from recjax.engine import pairwise, randomness, scan
-from recjax.engine.memory import BLOCK, Memory, at_positive
+from recjax.engine.memory import BLOCK, Memory
+from recjax.engine.pairs import Pairs, at_positive
 from recjax.model.model import Model
 
 
@@ -136,7 +137,7 @@ class BranchingProcess(Process):
                 lambda *pair: jnp.concatenate(pair), (past, rows.locations, waiting), (times, places, children)
             )
         self.past_blocks = len(weights)
-        self.kernel_bound = pairwise.kernel_bound(model, self.duration - times[0, 0])
+        self.pairs = Pairs.up_to(self.duration - times[0, 0], model.kernel, model.space)
         memory = Memory.empty(times, places)
         if history is not None:
             memory = lax.fori_loop(0, len(weights), lambda index, known: known.record(index, weights[index]), memory)
@@ -184,13 +185,11 @@ class BranchingProcess(Process):
 
     def _rate(self, memory: Memory, block: Array, time: Array, place: Array | None) -> Array:
         """λ from the recorded blocks and the one being filled, whose unused rows have no weight."""
-        model, places = self.model, None if place is None else place[None]
-        spread = pairwise.spread_to(model, places)
-        recent = memory.weights[block] * at_positive(model.kernel.density, time - memory.times[block])
-        if spread is not None and memory.locations is not None:
-            recent *= spread(memory.locations[block])[0]
-        base = pairwise.background_rate(model, self.start + time[None], places) + recent.sum()
-        return memory.add_up(block, time[None], base, model.kernel.density, self.kernel_bound, spread)[0]
+        places = None if place is None else place[None]
+        offsets = None if memory.locations is None else place - memory.locations[block]
+        recent = jnp.sum(memory.weights[block] * self.pairs(time - memory.times[block], offsets))
+        base = pairwise.background_rate(self.model, self.start + time[None], places) + recent
+        return memory.add_up(block, time[None], places, base, self.pairs)[0]
 
     def _next_immigrant(self, key: Array, now: Array) -> tuple[Array, Array | None]:
         time_key, place_key = jax.random.split(key)

@@ -11,8 +11,8 @@ import numpy as np
 from recjax._pytree import Array
 from recjax.data.events import Events
 from recjax.engine.intensity import intensity, productivity
-from recjax.engine.memory import at_positive
-from recjax.engine.pairwise import background_rate, kernel_bound
+from recjax.engine.pairs import Pairs
+from recjax.engine.pairwise import background_rate
 from recjax.errors import InputError
 from recjax.inference.host import generator, on_host, single_series
 from recjax.model.model import Model
@@ -36,7 +36,8 @@ class Declustering:
     """
 
     def __init__(self, model: Model, events: Events) -> None:
-        self._model, self._rates = model, np.asarray(intensity(model, events))
+        self._rates = np.asarray(intensity(model, events))
+        self._pairs = _pairs(events._duration, model.kernel, model.space)
         own = events._columns()
         self.background = (
             np.asarray(background_rate(model, events.times, events.locations))[: events.total] / self._rates
@@ -105,10 +106,6 @@ class Declustering:
 
     def _walk(self, floor: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Tiles of ever older sources, for each event until no older one can exceed its `floor`, which may rise."""
-        if not len(self._times):
-            return
-        with jax.enable_x64(True):
-            bound = jax.jit(jax.vmap(kernel_bound(self._model, self._times[-1] - self._times[0] + 1e-30)))
         largest = np.maximum.accumulate(self._offspring)
         unseen = 1 - self.background - self.history + 1e-9
         for first in range(0, len(self._times), _TARGETS):
@@ -116,7 +113,9 @@ class Declustering:
             newest = np.searchsorted(self._times, self._times[targets]) - 1
             while True:
                 with jax.enable_x64(True):
-                    kernel = np.asarray(bound(np.resize(self._times[targets] - self._times[newest], _TARGETS)))
+                    kernel = np.asarray(
+                        _bound(self._pairs, np.resize(self._times[targets] - self._times[newest], _TARGETS))
+                    )
                 most = np.fmin(kernel[: len(targets)] * largest[newest] / self._rates[targets], unseen[targets])
                 going = (newest >= 0) & (most >= floor[targets]) & (most > 0)
                 targets, newest = targets[going], newest[going]
@@ -139,7 +138,7 @@ class Declustering:
         lags = self._times[targets, None] - times[rows]
         offsets = None if self._locations is None else padded(self._locations[targets, None] - locations[rows])
         with jax.enable_x64(True):
-            kernel = np.asarray(_kernel(self._model, padded(lags), offsets))[: lags.shape[0], : lags.shape[1]]
+            kernel = np.asarray(_kernel(self._pairs, padded(lags), offsets))[: lags.shape[0], : lags.shape[1]]
         return kernel * np.where(sources >= 0, offspring[rows], 0.0) / self._rates[targets, None]
 
 
@@ -155,7 +154,4 @@ def decluster(model: Model, events: Events) -> Declustering:
     return Declustering(model, single_series(events))
 
 
-@jax.jit
-def _kernel(model: Model, lags: Array, offsets: Array | None) -> Array:
-    density = at_positive(model.kernel.density, lags)
-    return density if model.space is None else density * model.space.density(offsets)
+_pairs, _kernel, _bound = jax.jit(Pairs.up_to), jax.jit(Pairs.__call__), jax.jit(Pairs.bound)

@@ -19,7 +19,7 @@ from recjax.inference.host import in_float64, prepared
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
 from recjax.inference.solve import EventProblem, event_problem, iteration_limit, nests_hawkes, solve_problem
-from recjax.inference.solver import NEWTON_ITERATIONS, Point, Status, maximise
+from recjax.inference.solver import NEWTON_ITERATIONS, Status, maximise
 from recjax.model import backgrounds
 from recjax.model.model import Model
 from recjax.model.unconstrained import entries
@@ -115,7 +115,7 @@ def _poisson_log_likelihood(problem: EventProblem) -> float:
 @jax.jit
 def _background_maximum(problem: _BackgroundOnly) -> Array:
     start = problem.mapping.to_vector()
-    return maximise(problem, Point.unvisited(start), np.ones(len(start), bool), NEWTON_ITERATIONS).point.value
+    return maximise(problem, start, np.ones(len(start), bool), NEWTON_ITERATIONS).point.value
 
 
 def _data_warnings(events: Events) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from recjax._pytree import Array
 from recjax.errors import RecjaxWarning
-from recjax.inference.solver import NEWTON_ITERATIONS, Point, Problem, Search, Status, maximise
+from recjax.inference.solver import NEWTON_ITERATIONS, Problem, Search, Status, maximise
 
 _FARTHEST = 25.0  # on the unconstrained scale, unless the standard error is larger than 1
 
@@ -60,4 +60,4 @@ def profile_interval(likelihood: Likelihood, index: int, reach: float) -> np.nda
 
 @jax.jit
 def _climb(problem: Problem, x: Array, free: Array) -> Search:
-    return maximise(problem, Point.unvisited(x), free, NEWTON_ITERATIONS)
+    return maximise(problem, x, free, NEWTON_ITERATIONS)

@@ -110,12 +110,17 @@ class EventProblem(Problem):
         """The mean time between events."""
         return jnp.sum(self.events._duration) / self.size()
 
-    def candidates(self, **held: float) -> Array:
+    def with_given_alpha(self, x: Array) -> Array:
+        """A Hawkes vector with the template's alpha, and if kappa is free the same H at the mean rate."""
+        names, alpha = np.array(self.mapping.names), self.mapping.template.params["alpha"]
+        return x + alpha * ((names == "alpha") + (names == "kappa") * jnp.log(self.rate()))
+
+    def candidates(self) -> Array:
         """Starts over the delays that the data could show. In space, long delays are costly, and unlikely."""
         longest = jnp.clip(
             jnp.max(self.events.count) / 4, 1.0, 3000.0 if self.mapping.template.space is None else 100.0
         )
-        return starts.candidates(self.mapping, self.rate(), 0.003 * self.gap(), longest * self.gap(), **held)
+        return starts.candidates(self.mapping, self.rate(), 0.003 * self.gap(), longest * self.gap(), alpha=0.0)
 
 
 def solve(
@@ -193,14 +198,14 @@ def nests_hawkes(mapping: Unconstrained) -> bool:
 
 def _search(problem: EventProblem, limit: Array, optimizer: Any) -> tuple[Search, Array, Array]:
     mapping, nested = problem.mapping, nests_hawkes(problem.mapping)
-    grid, given = problem.candidates(alpha=0.0), mapping.to_vector()
+    grid, given = problem.candidates(), mapping.to_vector()
     values = lax.map(problem, jnp.concatenate([grid, given[None]]))
     values = jnp.where(jnp.isnan(values), -jnp.inf, values)
     everything = np.ones(len(given), bool)
     if nested:
         first, second = lax.top_k(values[:-1], 2)[1]
         # The last start has the caller's alpha: the data-driven scales, unless the caller's own are better.
-        other = jnp.where(values[-1] > values[first], given, problem.candidates()[first])
+        other = jnp.where(values[-1] > values[first], given, problem.with_given_alpha(grid[first]))
         origins = jnp.stack([grid[first], grid[first], grid[second], grid[second], other])
         promise = jnp.stack([jnp.inf, jnp.inf, values[second], values[second], jnp.maximum(values[-1], values[first])])
         held = np.array([True, False, True, False, False])
@@ -212,15 +217,15 @@ def _search(problem: EventProblem, limit: Array, optimizer: Any) -> tuple[Search
     def stage(carry: tuple[Any, ...], plan: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
         (best, previous, hawkes, iterations), (origin, promise, free, held, continues) = carry, plan
         wanted = (promise > best.point.value - _PROMISING) | (best.status != Status.CONVERGED)
-        start = select(continues, previous, Point.unvisited(origin))
+        start = jnp.where(continues, previous, origin)
         found = solver.maximise(problem, start, free, jnp.where(wanted, limit, 0), optimizer)
         # A search that converged is preferred to one that did not, unless that one got clearly higher.
         margin = 1e-6 * ((found.status != Status.CONVERGED) * 1.0 - (best.status != Status.CONVERGED))
         better = ~held & (found.point.value > best.point.value + margin)
         hawkes = jnp.where(held, jnp.maximum(hawkes, found.point.value), hawkes)
-        return (select(better, found, best), found.point, hawkes, iterations + found.iterations), None
+        return (select(better, found, best), found.point.x, hawkes, iterations + found.iterations), None
 
     nothing = Search(Point.unvisited(origins[0]), jnp.array(Status.NOT_FINITE, int), jnp.zeros((), int))
-    first_carry = (nothing, nothing.point, nothing.point.value, nothing.iterations)
+    first_carry = (nothing, origins[0], nothing.point.value, nothing.iterations)
     (best, _, hawkes, iterations), _ = lax.scan(stage, first_carry, (origins, promise, free, held, np.roll(held, 1)))
     return best, hawkes if nested else jnp.nan, iterations

@@ -84,22 +84,18 @@ class Search(NamedTuple):
     iterations: Array
 
 
-def maximise(problem: Problem, start: Point, free: Array, limit: Array, optimizer: Any = None) -> Search:
+def maximise(problem: Problem, start: Array, free: Array, limit: Array, optimizer: Any = None) -> Search:
     """Climb from `start` in the `free` entries, by trust-region Newton steps or with an optax optimiser.
 
     Either way it has converged once the gain that Newton's method predicts is negligible and the curvature is
     nowhere upward. That test depends on neither the units nor the number of events.
     """
-    # The metric of the free entries alone; each held entry gets a direction of its own, which is then never taken.
-    inverse = jnp.linalg.inv(problem.basis())
-    pairs = free[:, None] & free
-    basis = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(pairs, _dot(inverse.T, inverse), jnp.eye(len(free))))).T
-    basis = jnp.where(pairs, basis, 0.0)
-    eps = jnp.finfo(start.x.dtype).eps
+    basis, unused = _without(problem.basis(), ~jnp.asarray(free))
+    eps = jnp.finfo(start.dtype).eps
     tolerance = jnp.maximum(1e-9 if optimizer is None else 1e-6, 1e3 * eps**2 * problem.size() + 100 * eps)
 
     def plan(point: Point, radius: Array) -> tuple[Array, Array, Array, Array]:
-        curvatures, axes = jnp.linalg.eigh(jnp.diag(~free * 1.0) - _dot(basis.T, _dot(point.hessian, basis)))
+        curvatures, axes = jnp.linalg.eigh(unused - _dot(basis.T, _dot(point.hessian, basis)))
         slopes = _dot(axes.T, _dot(basis.T, point.gradient))
         floor = tolerance + 100 * eps * jnp.abs(curvatures).max()
         converged = (jnp.sum(slopes**2 / (jnp.abs(curvatures) + floor)) < tolerance) & (curvatures[0] > -1e-4 - floor)
@@ -125,7 +121,7 @@ def maximise(problem: Problem, start: Point, free: Array, limit: Array, optimize
 
     def descend(loop: _Loop) -> tuple[Array, Any]:
         def loss(z: Array) -> Array:
-            return -problem(start.x + _dot(basis, z)) / problem.size()
+            return -problem(start + _dot(basis, z)) / problem.size()
 
         def update(_: Array, memory: tuple[Array, Any]) -> tuple[Array, Any]:
             z, state = memory
@@ -135,19 +131,20 @@ def maximise(problem: Problem, start: Point, free: Array, limit: Array, optimize
 
         steps = jnp.where(loop.point.value > -jnp.inf, jnp.minimum(stride, limit - loop.iterations), 0)
         memory = lax.fori_loop(0, steps, update, loop.memory)
-        return start.x + _dot(basis, memory[0]), memory
+        return start + _dot(basis, memory[0]), memory
 
     def going(loop: _Loop) -> Array:
         hopeless = (loop.iterations >= stride) & (loop.point.value == -jnp.inf)
         return ~loop.converged & ~hopeless & (loop.iterations < limit) & (loop.radius > 1e-9)
 
-    stride, memory, radius = 1, None, jnp.full((), 2.0, start.x.dtype)
+    stride, memory, radius = 1, None, jnp.full((), 2.0, start.dtype)
     if optimizer is not None:
         import optax  # slow to import, and the default does not need it
 
         optimizer = optax.with_extra_args_support(optimizer)
-        stride, memory = _OPTAX_STEPS_PER_CHECK, (jnp.zeros_like(start.x), optimizer.init(jnp.zeros_like(start.x)))
-    last = lax.while_loop(going, iterate, _Loop(start, *plan(start, radius), radius, jnp.zeros((), int), memory))
+        stride, memory = _OPTAX_STEPS_PER_CHECK, (jnp.zeros_like(start), optimizer.init(jnp.zeros_like(start)))
+    first = _Loop(Point.unvisited(start), start, radius, radius, jnp.array(False), radius, jnp.zeros((), int), memory)
+    last = lax.while_loop(going, iterate, first)
     status = jnp.select(
         [last.converged, last.point.value == -jnp.inf, last.iterations >= limit],
         [Status.CONVERGED, Status.NOT_FINITE, Status.ITERATION_LIMIT],
@@ -173,6 +170,18 @@ class _Loop(NamedTuple):
     radius: Array
     iterations: Array
     memory: Any
+
+
+def _without(basis: Array, held: Array) -> tuple[Array, Array]:
+    """The basis with every direction that moves a held entry projected out, and the projection onto those."""
+
+    def remove(carry: tuple[Array, Array], entry: Array) -> tuple[tuple[Array, Array], None]:
+        row = carry[0][entry]
+        projection = jnp.where(held[entry], jnp.outer(row, row) / jnp.sum(row**2), 0.0)
+        return (carry[0] - _dot(carry[0], projection), carry[1] + projection), None
+
+    (basis, unused), _ = lax.scan(remove, (basis, jnp.zeros_like(basis)), jnp.arange(len(basis)))
+    return jnp.where(held[:, None], 0.0, basis), unused
 
 
 def _bounded_step(slopes: Array, curvatures: Array, radius: Array) -> Array:

@@ -67,7 +67,8 @@ def basis(mapping: Unconstrained, x: Array, rate: Array, start: Array, duration:
     floor = np.array([1e-3 if name.partition("[")[0] in shaping else 1.0 for name in mapping.names])
     slopes = jnp.nan_to_num(jax.jacfwd(logs)(x), posinf=0.0, neginf=0.0)
     metric = jnp.sum(slopes[:, :, None] * slopes[:, None], axis=0) / 32 + np.diag(floor)
-    return jnp.linalg.inv(jnp.linalg.cholesky(metric)).T
+    sizes, axes = jnp.linalg.eigh(metric)
+    return axes / jnp.sqrt(jnp.maximum(sizes, floor.min()))
 
 
 def _scale(part: Part, dimension: str) -> Array:

@@ -28,10 +28,12 @@ class Kernel(Part):
     def cdf(self, lag: Array) -> Array:
         """∫ g over [0, lag] at lags above 0, elementwise. The default is quadrature, good to 1e-10 if g is smooth."""
         edges = _panel_edges()
-        # Panels past the longest lag are not needed, and the density may overflow there.
-        totals = self._totals(jnp.minimum(edges, jax.lax.stop_gradient(jnp.max(lag, initial=edges[0]))))
-        panel = jnp.clip(jnp.searchsorted(edges, lag) - 1, 0, len(edges) - 1)
-        return totals[panel] + self._mass(edges[panel], jnp.maximum(lag, edges[0]))
+        # Keep to the lags that hold mass. Far from them the density's derivatives may overflow.
+        masses = jax.lax.stop_gradient(self)._masses(edges)
+        low, high = jnp.where(masses > 1e-20, edges[:-1], jnp.inf).min(), jnp.where(masses > 1e-20, edges[1:], 0).max()
+        edges, lag = jnp.clip(edges, low, high), jnp.clip(lag, low, high)
+        panel = jnp.maximum(jnp.searchsorted(edges, lag) - 1, 0)
+        return self._totals(edges)[panel] + self._mass(edges[panel], lag)
 
     def quantile_function(self) -> Callable[[Array], Array]:
         """The inverse of `cdf` for one probability. Tables are built here, once, outside a simulation's loop."""
@@ -62,9 +64,13 @@ class Kernel(Part):
     def _mass(self, low: Array, high: Array) -> Array:
         return integrate(lambda x: self.density(jnp.exp(x)) * jnp.exp(x), jnp.log(low), jnp.log(high), 8)
 
-    def _totals(self, edges: Array) -> Array:
+    def _masses(self, edges: Array) -> Array:
+        """The mass of each panel. NaN is an overflow far out in a tail; `check` would notice any other."""
         masses = self._mass(edges[:-1], edges[1:])
-        return jnp.append(0.0, jnp.cumsum(jnp.where(jnp.isnan(masses) & (edges[1:] > 1), 0.0, masses)))
+        return jnp.where(jnp.isnan(masses), 0.0, masses)
+
+    def _totals(self, edges: Array) -> Array:
+        return jnp.append(0.0, jnp.cumsum(self._masses(edges)))
 
 
 def _panel_edges() -> Array:
@@ -227,7 +233,7 @@ class Omori(Kernel):
             raise InputError(f"cutoff must be finite and above 0, or None; got {self.cutoff}.")
 
     def density(self, lag: Array) -> Array:
-        density = jnp.exp(-self.p * jnp.log1p(lag / self.c)) / (self.c * self._total())
+        density = jnp.exp(-self.p * fast_log(jnp.asarray(1 + lag / self.c))) / (self.c * self._total())
         return density if self.cutoff is None else jnp.where(lag <= self.cutoff, density, 0.0)
 
     def cdf(self, lag: Array) -> Array:
@@ -255,7 +261,7 @@ class Gamma(Kernel):
 
     def density(self, lag: Array) -> Array:
         scaled = self.beta * lag
-        log_scaled = jnp.log(self.beta) + jnp.log(lag)
+        log_scaled = jnp.log(self.beta) + fast_log(jnp.asarray(lag, float))
         return self.beta * jnp.exp((self.shape - 1) * log_scaled - scaled - special.gammaln(self.shape))
 
     def mean(self) -> Array:
@@ -278,7 +284,7 @@ class Lognormal(Kernel):
         return self.median * jnp.exp(self.log_sd**2 / 2)
 
     def _score(self, lag: Array) -> Array:
-        return (jnp.log(lag) - jnp.log(self.median)) / self.log_sd
+        return (fast_log(jnp.asarray(lag, float)) - jnp.log(self.median)) / self.log_sd
 
 
 class Weibull(Kernel):
@@ -299,4 +305,4 @@ class Weibull(Kernel):
 
     def _log_power(self, lag: Array) -> Array:
         """log (v / scale)^shape, capped where the density is 0 anyway so that its derivatives stay finite."""
-        return jnp.minimum(self.shape * (jnp.log(lag) - jnp.log(self.scale)), 10.0)
+        return jnp.minimum(self.shape * (fast_log(jnp.asarray(lag, float)) - jnp.log(self.scale)), 10.0)

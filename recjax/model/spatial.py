@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from recjax._numerics import integrate
+from recjax._numerics import fast_log, integrate
 from recjax._pytree import Array, is_traced
 from recjax.errors import InputError
 from recjax.model.part import Declaration, Part, parameter
@@ -193,11 +193,11 @@ class PowerLaw(Isotropic):
         peak = (
             self._line_constant() / self.radius if self.dimensions == 1 else (self.q - 1) / (math.pi * self.radius**2)
         )
-        return peak * jnp.exp(-self.q * jnp.log1p(jnp.sum(offset**2, axis=-1) / self.radius**2))
+        return peak * jnp.exp(-self.q * fast_log(1 + jnp.sum(offset**2, axis=-1) / self.radius**2))
 
     def within(self, distance: Array) -> Array:
         if self.dimensions == 2:
-            return -jnp.expm1((1 - self.q) * jnp.log1p((distance / self.radius) ** 2))
+            return 1 - jnp.exp((1 - self.q) * fast_log(jnp.asarray(1 + (distance / self.radius) ** 2)))
         # Student's t, by quadrature because `betainc` has no derivative in q. Past `limit` the integrand is nil.
         limit = jax.lax.stop_gradient(jnp.arccosh(jnp.exp(jnp.minimum(40 / (2 * self.q - 1), 80.0))))
         top = jnp.minimum(jnp.arcsinh(distance / self.radius), limit)
