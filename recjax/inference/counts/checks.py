@@ -63,7 +63,7 @@ class CountCheck:
             middle = np.ceil((low + high) / 2)
             enough = cdf(self._law, middle) >= chances
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return high
+        return np.abs(high)
 
     def __repr__(self) -> str:
         tests = f"uniformity p={self.uniformity_p_value:.2g}, independence p={self.independence_p_value:.2g}"

@@ -17,7 +17,6 @@ from recjax.inference.host import in_float64
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
 from recjax.inference.solve import nests_hawkes
-from recjax.inference.solver import Status
 from recjax.model.model import Model
 from recjax.model.unconstrained import Unconstrained, unconstrain
 
@@ -50,7 +49,7 @@ def best_peak(landscape: Landscape, overdispersion: bool | None) -> tuple[Peak, 
         noisy = landscape.best(origins, landscape.noisy)
         if overdispersion or _needs_noise(noisy, plain.value):
             return noisy, plain.value
-    if plain.status != Status.CONVERGED or not plain.is_sharp():
+    if not landscape.settled(plain):
         plain = landscape.best(np.vstack([plain.x, landscape.grid]), landscape.plain)
     return plain, plain.value
 

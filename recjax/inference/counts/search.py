@@ -8,6 +8,7 @@ import numpy as np
 
 from recjax._pytree import Array
 from recjax.data.counts import Counts
+from recjax.errors import InputError
 from recjax.inference import starts
 from recjax.inference.counts import noise
 from recjax.inference.counts.filtering import Periods
@@ -49,10 +50,6 @@ class Peak(NamedTuple):
         inverse, widened = (np.diag(matrix)[self.free] for matrix in self.covariances())
         return float(np.max(widened / inverse, initial=1.0))
 
-    def is_sharp(self) -> bool:
-        """Whether the model's parameters are all pinned down, so that another start is unlikely to do better."""
-        return bool(np.all(np.diag(self.covariances()[0])[: -noise.SIZE] < 100))
-
 
 class Landscape(NamedTuple):
     """A problem with its starts, and with directions whose unit steps have a moderate effect.
@@ -78,9 +75,14 @@ class Landscape(NamedTuple):
         if size:
             found = _starts(problem.mapping, rate, period / 2, longest, counts.start, counts.end - counts.start)
             grid, basis[:size, :size] = jax.device_get(found)
-        plain = np.arange(len(basis)) < size
+        grid, plain = np.pad(grid, [(0, 0), (0, noise.SIZE)]), np.arange(len(basis)) < size
+        if not np.nanmin(problem.pace(grid)) < 4 * FASTEST:
+            raise InputError(
+                f"The fixed delay is too short for periods of {period:g}: the kernel decays over {4 * FASTEST:g} times "
+                "in each. Check its unit, or use finer counts."
+            )
         noisy = np.append(plain[:size], ~noise.SEASONAL | noise.shows_season(counts))
-        return cls(problem, float(rate), np.pad(grid, [(0, 0), (0, noise.SIZE)]), basis, plain, noisy, limit)
+        return cls(problem, float(rate), grid, basis, plain, noisy, limit)
 
     def ranked(self, vectors: np.ndarray) -> np.ndarray:
         """The starts from best to worst. Those too fast to be worth running come last."""
@@ -90,12 +92,17 @@ class Landscape(NamedTuple):
         values[order] = self.problem.scores(vectors[order]).sum(axis=0)
         return vectors[np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")]
 
+    def settled(self, peak: Peak) -> bool:
+        """Whether this is a maximum that pins down the excitation, so that another start is unlikely to do better."""
+        shaping = np.flatnonzero(np.array(self.problem.mapping.names, str) != "mu")
+        return peak.status == Status.CONVERGED and bool(np.all(np.diag(peak.covariances()[0])[shaping] < 100))
+
     def best(self, vectors: np.ndarray, free: np.ndarray) -> Peak:
         """Climb from the best start, and from the next two unless that ends at a clear maximum."""
         peaks: list[Peak] = []
         for start in self.ranked(vectors)[:3]:
             peaks.append(self.climb(start, free))
-            if peaks[-1].status == Status.CONVERGED and peaks[-1].is_sharp():
+            if self.settled(peaks[-1]):
                 break
         found = max(peaks, key=lambda peak: peak.value + 1e-3 * (peak.status == Status.CONVERGED))
         return found._replace(iterations=sum(peak.iterations for peak in peaks))

@@ -173,7 +173,7 @@ def _refit(
 ) -> tuple[Peak, Ensemble]:
     """Fit the `past`, from the last maximum if that had the same noise to fit, and filter on through `seen`."""
     landscape, peak = Landscape.of(mapping, past, NEWTON_ITERATIONS), None
-    if last is not None and last.is_sharp() and np.array_equal(last.free, landscape.noisy):
+    if last is not None and landscape.settled(last) and np.array_equal(last.free, landscape.noisy):
         peak = landscape.climb(last.x, last.free)
     if peak is None or peak.status != Status.CONVERGED:
         peak = best_peak(landscape, None)[0]

@@ -1,0 +1,9 @@
+# @package _global_
+# Forecast from the end of a file of events or counts (data.path=FILE)
+horizon: 4  # how many periods
+period: null  # their length; null is that of the latest counts, or for events a week, day, hour or minute
+paths: 4000  # simulated futures
+threshold: null  # give the chance of more cases than this in a period; null is the latest count
+location: all  # the `location` and `target` columns of forecast.csv
+target: inc cases
+saved: null  # a fit.json to forecast from, instead of fitting

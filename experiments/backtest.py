@@ -1,0 +1,128 @@
+"""Rolling forecasts of a file of counts, scored against two baselines."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import recjax as rj
+from recjax.job import Job
+from recjax.report import BLUE, GREY, INK, Report, figure, time_axis
+
+BASELINE, RIVAL = "last value", "autoregression"
+_COLUMNS = ["Forecaster", "WIS", "WIS / last value's", "Absolute error", "50% cover", "90% cover"]
+
+
+def run(job: Job) -> Report:
+    """Backtest the configured model and its Hawkes counterpart."""
+    horizon, paths, options = job.number("horizon", whole=True), job.number("paths", whole=True), job.options("fit")
+    fixed = options.pop("fixed", {})
+    if options or not isinstance(fixed, dict):
+        raise rj.InputError("Of fit.*, experiment=backtest takes only fit.fixed, as in {alpha:1}. Leave out the rest.")
+    counts = job.data()
+    if not isinstance(counts, rj.Counts):
+        raise rj.InputError(
+            "experiment=backtest scores counts, but event times were read. Add data.period=week or day."
+        )
+    model = job.model(counts)
+    models = {"recursive": model, "Hawkes": rj.Model(model.background, rj.productivities.Constant(0.5), model.kernel)}
+    if isinstance(model.productivity, rj.productivities.Constant):
+        del models["recursive"]
+    window = {name: _moment(job.config[name], counts) for name in ("start", "end")}
+    with job.progress("Origins", 1) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        test = rj.backtest(job.key, counts, models, horizon=horizon, paths=paths, fixed=fixed, progress=show, **window)
+    scores, name = test.scores(), next(iter(models))
+    first, last = (
+        test.origins[[0, -1]] if counts.origin is None else counts.dates(test.origins[[0, -1]]).astype("datetime64[D]")
+    )
+    report = Report(
+        f"Backtest on {Path(str(job.config.data.path)).name}",
+        f"From {len(test.origins):,} origins between {first} and {last}, each forecaster predicts the next {horizon} "
+        f"periods from the earlier counts alone. The best score is that of the {scores['wis'].idxmin()} forecast.",
+    )
+    _verdicts(report, test, name)
+    report.section("Scores")
+    report.table(
+        _COLUMNS,
+        _rows(scores),
+        f"Over {scores['forecasts'].iloc[0]:,} forecasts of reported periods. WIS is the weighted interval score and "
+        "the error is that of the median; both are in cases, and lower is better. Intervals include their ends, so "
+        "those of small counts cover more than their level.",
+    )
+    by_horizon = [test.scores(step + 1) for step in range(horizon)]
+    _figures(report, counts, test, by_horizon, name)
+    report.table(
+        ["Periods ahead", *_COLUMNS],
+        [[step + 1, *row] for step, table in enumerate(by_horizon) for row in _rows(table)],
+    )
+    report.summary += scores.to_string(float_format="{:.3f}".format).splitlines()
+    report.result |= {
+        "origins": len(test.origins),
+        "scores": scores.to_dict("index"),
+        "scores_by_horizon": [table.to_dict("index") for table in by_horizon],
+    }
+    return report
+
+
+def _moment(value: Any, counts: rj.Counts) -> Any:
+    """With a calendar, a number of four digits is a year."""
+    return str(value) if counts.origin is not None and type(value) is int and 1000 <= value <= 9999 else value
+
+
+def _rows(scores: Any) -> list[list[Any]]:
+    return [
+        [row.Index, row.wis, row.relative_wis, row.absolute_error, f"{row.coverage_50:.1%}", f"{row.coverage_90:.1%}"]
+        for row in scores.itertuples()
+    ]
+
+
+def _verdicts(report: Report, test: rj.Backtest, name: str) -> None:
+    scores = test.scores()
+    for other, claim, most in ((BASELINE, "at least 20% better than", 0.8), (RIVAL, "no worse than", 1.0)):
+        own, theirs = (np.nansum(test.interval_scores(one), axis=1) for one in (name, other))
+        with np.errstate(all="ignore"):
+            # Neighbouring forecasts err together, so the error of the ratio comes from ten long stretches.
+            ratio = own.sum() / theirs.sum()
+            stretches = [part.sum() for part in np.array_split(own - ratio * theirs, 10)]
+            error = np.sqrt(10) * np.std(stretches, ddof=1) / theirs.sum()
+        evidence = f"The ratio of the weighted interval scores is {ratio:.3f}, with a standard error of {error:.3f}."
+        report.verdict(f"The {name} model scores {claim} the {other}", ratio <= most, evidence)
+    coverage = scores["coverage_90"][name]
+    report.verdict("Its 90% intervals cover 85% to 95%", 0.85 <= coverage <= 0.95, f"They cover {coverage:.1%}.")
+
+
+def _figures(report: Report, counts: rj.Counts, test: rj.Backtest, by_horizon: list[Any], name: str) -> None:
+    steps = np.arange(1, len(by_horizon) + 1)
+    drawing, (left, right) = figure(1, 2, height=3.2)
+    right.axhline(90, color=GREY)
+    for forecaster, marker in zip(test.quantiles, "os^D", strict=False):
+        left.plot(steps, [table["wis"][forecaster] for table in by_horizon], marker=marker, label=forecaster)
+        right.plot(steps, [100 * table["coverage_90"][forecaster] for table in by_horizon], marker=marker)
+    left.set(xlabel="Periods ahead", ylabel="Weighted interval score (cases)", ylim=(0, None))
+    right.set(xlabel="Periods ahead", ylabel="Coverage of 90% intervals (%)")
+    for axes in (left, right):
+        axes.locator_params(axis="x", integer=True)
+    drawing.legend(loc="outside upper center", ncols=4)
+    report.figure("scores", drawing, "The score and the coverage at each horizon.")
+
+    drawing, axes = figure(height=3.4)
+    targets = np.searchsorted(counts.edges, test.origins) + steps[-1] - 1
+    bands = np.full((len(counts.values) + steps[-1], 2), np.nan)
+    bands[targets] = test.quantiles[name][:, -1][:, np.isin(test.levels, [0.05, 0.95])]
+    shown = slice(targets[0] - steps[-1], min(targets[-1] + 1, len(counts.values)))
+    x = time_axis(axes, counts)((counts.edges[1:] + counts.edges[:-1])[shown] / 2)
+    axes.vlines(
+        x, *bands[shown].T, color=BLUE, alpha=0.4, linewidth=np.clip(450 / len(x), 0.4, 6), label="90% interval"
+    )
+    axes.plot(x, counts.values[shown], ".", color=INK, markersize=np.clip(600 / len(x), 1.5, 5), label="Observed")
+    axes.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+    axes.set(ylabel="Cases per period (square-root scale)", ylim=(0, None))
+    drawing.legend(loc="outside upper center", ncols=2)
+    report.figure(
+        "forecasts", drawing, f"Each count, and the {name} model's forecast of it {steps[-1]} periods earlier."
+    )

@@ -1,0 +1,105 @@
+"""Forecast from the end of a file of events or counts."""
+
+from pathlib import Path
+
+import numpy as np
+
+import recjax as rj
+from recjax.job import Job
+from recjax.report import BLUE, INK, ORANGE, Report, figure, time_axis
+from recjax.report.fits import add_estimates
+
+_BANDS = (0.95, 0.8, 0.5)
+
+
+def run(job: Job) -> Report:
+    """Fit, or load a fit; then simulate forward and write the hubs' CSV."""
+    config, horizon, paths = job.config, job.number("horizon", whole=True), job.number("paths", whole=True)
+    period = None if config.period is None else job.number("period")
+    threshold = None if config.threshold is None else job.number("threshold", least=0)
+    data = job.data()
+    fit = job.fit(data) if config.saved is None else rj.Fit.load(str(config.saved))
+    fit.save(job.folder / "fit.json")
+    with job.progress("Forecasting"):
+        ahead = rj.forecast(job.key, fit, data, horizon=horizon, period=period, paths=paths)
+    hub = ahead.to_hubverse(str(config.location), str(config.target))
+    hub.to_csv(job.folder / "forecast.csv", index=False)
+
+    past = _recent(data, ahead)
+    if threshold is None:
+        threshold = float(np.append(0.0, past.values[past.reported])[-1])
+    ends, chances = hub["target_end_date"].unique().tolist(), ahead.exceedance(threshold)
+    low, median, high = ahead.quantile([0.05, 0.5, 0.95])
+    lines = [
+        f"to {end}: median {median[i]:,.0f} cases, 90% interval {low[i]:,.0f} to {high[i]:,.0f}, "
+        f"{chances[i]:.0%} chance of more than {threshold:,g}"
+        for i, end in enumerate(ends)
+    ]
+    report = Report(f"Forecast from {Path(str(config.data.path)).name}", f"In the next period, {lines[0]}.")
+    report.section("The forecast")
+    _fan(report, past, ahead, None if config.threshold is None else threshold)
+    report.table(
+        ["Period ending", "Mean", "5%", "25%", "Median", "75%", "95%", f"Chance of more than {threshold:,g}"],
+        [
+            [end, mean, *(f"{value:,.0f}" for value in quantiles), f"{chance:.1%}"]
+            for end, mean, quantiles, chance in zip(
+                ends, ahead.mean, ahead.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).T, chances, strict=True
+            )
+        ],
+        f"From {paths:,} simulated futures. forecast.csv has 23 quantiles in the forecast hubs' layout.",
+    )
+    report.text(
+        "The intervals carry chance, the uncertainty of the parameters"
+        + (", the unseen state and any overdispersion that the fit found. " if isinstance(data, rj.Counts) else ". ")
+        + "They do not foresee new control measures, changes in reporting, or late reports for past periods. "
+        "experiment=backtest shows how such forecasts have done on these data."
+    )
+    add_estimates(report, fit)
+    report.summary += [f"Period {line}" for line in lines[:12]] + [f"Quantiles: {job.folder / 'forecast.csv'}"]
+    levels = hub["output_type_id"].unique()
+    report.result["forecast"] = {
+        "edges": ahead.edges,
+        "period_ends": ends,
+        "mean": ahead.mean,
+        "levels": levels,
+        "quantiles": ahead.quantile(levels).T,
+        "threshold": threshold,
+        "exceedance": chances,
+    }
+    return report
+
+
+def _recent(data: rj.Events | rj.Counts, ahead: rj.Forecast) -> rj.Counts:
+    """The latest counts; for events, in periods like the forecast's."""
+    shown = max(26, 4 * len(ahead.mean))
+    if isinstance(data, rj.Counts):
+        edges, values = data.edges[-shown - 1 :], data.values[-shown:]
+        return rj.Counts.from_bins(edges, values, time_unit=data.time_unit, origin=data.origin)
+    edges = ahead.edges[0] - np.arange(shown, -1, -1) * (ahead.edges[1] - ahead.edges[0])
+    inside = edges[edges >= data.start]
+    return rj.Counts.from_events(data, inside if len(inside) > 1 else [data.start, data.end])
+
+
+def _fan(report: Report, past: rj.Counts, ahead: rj.Forecast, threshold: float | None) -> None:
+    drawing, axes = figure(height=3.6)
+    x, step = time_axis(axes, past), ahead.edges[1] - ahead.edges[0]
+    scale = step / np.diff(past.edges)
+    scale = np.where(np.abs(scale - 1) < 0.15, 1.0, scale)  # months differ, and are still shown as they are
+    axes.plot(
+        x((past.edges[1:] + past.edges[:-1]) / 2), past.values * scale, "o-", color=INK, markersize=3, label="Observed"
+    )
+
+    def stepped(values: np.ndarray) -> np.ndarray:
+        return np.append(values, values[-1])
+
+    for shade, band in enumerate(_BANDS):
+        low, high = map(stepped, ahead.quantile([(1 - band) / 2, (1 + band) / 2]))
+        colour = 1 - (0.18 + 0.17 * shade) * (1 - np.array(list(bytes.fromhex(BLUE[1:]))) / 255)
+        axes.fill_between(x(ahead.edges), low, high, step="post", color=colour, linewidth=0, label=f"{band:.0%}")
+    axes.step(x(ahead.edges), stepped(ahead.quantile(0.5)), where="post", color=BLUE, linewidth=2, label="Median")
+    if threshold is not None:
+        axes.axhline(threshold, color=ORANGE, linestyle="--", label="Threshold")
+    axes.set(ylabel="Cases per period", ylim=(0, None))
+    drawing.legend(loc="outside upper center", ncols=6)
+    rescaled = " Past counts are scaled to the length of the forecast's periods." if np.any(scale != 1) else ""
+    report.figure("forecast", drawing, f"The latest counts, and the forecast's median and central intervals.{rescaled}")

@@ -1,0 +1,131 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import recjax as rj
+from tests.inference.counts.conftest import TRUTH, at_truth, simulated, with_values
+
+pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
+
+
+def said(fit, words):
+    return any(words in warning for warning in fit.warnings)
+
+
+def test_the_truth_is_recovered_where_spreading_fails():
+    counts = simulated(periods=2000)
+    counts = with_values(counts, np.where(np.arange(2000) % 100 >= 85, np.nan, counts.values))
+    fit, spread = rj.fit(counts), rj.fit(counts, method="spread", draws=2)
+    assert (fit.converged, fit.warnings, fit.method) == (True, (), "filter")
+    for name, (low, high) in fit.intervals(0.999).items():
+        assert low < TRUTH.params[name] < high
+    assert fit.stderr["beta"] < 0.1 / 6
+    assert fit.hawkes_test.p_value < 1e-10
+    assert abs(spread.params["beta"] - 1 / 6) > 5 * spread.stderr["beta"]
+    assert said(spread, "300 unreported")
+    assert said(spread, "spreading the cases biases")
+
+
+def test_the_spread_averages_its_draws(counts):
+    spread = rj.fit(counts, method="spread", draws=2, seed=3)
+    singles = [rj.fit(counts.spread(seed)) for seed in (3, 4)]
+    betas, errors = np.array([[one.params["beta"], one.stderr["beta"]] for one in singles]).T
+    assert spread.params["beta"] == spread.model.params["beta"] == pytest.approx(betas.mean())
+    assert spread.details["between_draws"]["beta"] == pytest.approx(betas.std(ddof=1))
+    assert spread.stderr["beta"] ** 2 == pytest.approx(np.mean(errors**2) + 1.5 * betas.var(ddof=1))
+
+
+def test_the_estimate_is_a_maximum_and_hawkes_is_nested(fit, counts):
+    for name in fit.free:
+        for side in (-0.05, 0.05):
+            moved = fit.model.with_params(**{name: fit.params[name] + side * fit.stderr[name]})
+            assert at_truth(counts, moved).log_likelihood < fit.log_likelihood
+    hawkes = rj.fit(counts, rj.hawkes(1.0, 0.5, 1.0), overdispersion=False)
+    assert hawkes.log_likelihood == pytest.approx(fit.hawkes_test.hawkes_log_likelihood, abs=1e-3)
+    assert (hawkes.n_parameters, fit.n_parameters, hawkes.params["alpha"]) == (3, 4, 0)
+
+
+def test_the_profile_agrees_with_wald(fit):
+    np.testing.assert_allclose(fit.profile_interval("beta"), fit.intervals()["beta"], atol=0.7 * fit.stderr["beta"])
+
+
+def test_the_time_unit_changes_nothing(fit, counts):
+    scale = 1 / 365.25
+    years = rj.fit(rj.Counts.from_bins(counts.edges * scale, counts.values, time_unit="year", origin=counts.origin))
+    powers = {"mu": -1, "kappa": -years.params["alpha"], "beta": -1, "alpha": 0}
+    for name, power in powers.items():
+        assert years.params[name] / scale**power == pytest.approx(fit.params[name], abs=0.01 * fit.stderr[name])
+    assert years.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+
+
+def test_noisy_reports_are_found_said_and_allowed_for(noisy):
+    fit, plain = rj.fit(noisy, fixed={"alpha": 1.0}), rj.fit(noisy, fixed={"alpha": 1.0}, overdispersion=False)
+    assert said(fit, "plain model does not describe")
+    assert plain.details["overdispersion"] is None
+    assert fit.details["plain_log_likelihood"] == pytest.approx(plain.log_likelihood, abs=1e-3)
+    # 40% noise and a second Poisson layer on about 14 cases make 48%.
+    error = np.sqrt(fit.details["vector_covariance"][3][3])
+    assert abs(fit.details["overdispersion"]["reporting"] - 0.48) < 3 * error < 0.3
+
+
+def test_an_outbreak_under_way_and_a_backlog_do_not_upset_the_fit(fit, counts):
+    values = counts.values[100:].copy()
+    values[250] = 900
+    found = rj.fit(with_values(counts, values), fixed={"mu": 0.05})
+    assert found.converged
+    assert 0 < found.details["overdispersion"]["stray"] < 0.02
+    assert abs(found.params["beta"] - 1 / 6) < 3 * found.stderr["beta"] < 0.1
+    late = at_truth(with_values(counts, np.append([500, 300], counts.values[100:120])), rj.hawkes(0.2, 0.6, 0.2))
+    assert late.details["began_under_way"]
+    assert not fit.details["began_under_way"]
+
+
+def test_what_counts_cannot_show_is_flagged():
+    wide = rj.fit(simulated(rj.recursive(0.5, 0.5, 20.0, 0.0), periods=60), rj.hawkes(1.0, 0.5, 1.0))
+    assert "beta" in wide.unidentified
+    assert said(wide, "too wide")
+    flat = rj.fit(rj.Counts.from_bins(np.arange(61), np.random.default_rng(0).poisson(9, 60)))
+    assert {"beta", "alpha"} <= set(flat.unidentified)
+    short = rj.fit(rj.Counts.from_bins(np.arange(4), [50, 90, 200]))
+    assert short.unidentified == short.free
+
+
+def test_running_out_of_iterations_is_said(counts):
+    assert not rj.fit(counts, max_iterations=1, overdispersion=False).converged
+
+
+def test_a_saved_fit_checks_the_same(noisy, tmp_path):
+    fit = rj.fit(noisy, fixed={"alpha": 1.0})
+    fit.save(tmp_path / "fit.json")
+    loaded = rj.Fit.load(tmp_path / "fit.json")
+    np.testing.assert_array_equal(rj.check_counts(loaded, noisy).log_scores, rj.check_counts(fit).log_scores)
+    with pytest.raises(rj.InputError, match="does not hold its data"):
+        rj.check_counts(loaded)
+    with pytest.raises(rj.InputError, match="same unit"):
+        rj.check_counts(loaded, dataclasses.replace(noisy, time_unit="week"))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "particles"}, "filter"),
+        ({"integral": "paper"}, "spread"),
+        ({"method": "spread", "draws": 0}, "draws"),
+        ({"method": "spread", "overdispersion": True}, "overdispersion"),
+        ({"model": dataclasses.replace(TRUTH, marks=rj.productivities.MarkScaling(1.0))}, "MarkScaling"),
+        ({"data": rj.Counts.from_bins([0, 1, 2], [0, np.nan])}, "No case"),
+        ({"data": rj.Events.from_times([1.0], end=2.0), "method": "spread"}, "for Counts"),
+        ({"fixed": {"beta": 1e4}}, "too short"),
+    ],
+)
+def test_mistakes_are_named(counts, options, words):
+    with pytest.raises(rj.InputError, match=words):
+        rj.fit(**{"data": counts} | options)
+
+
+def test_texas_measles_is_stable_and_said_to_be_overdispersed(data_dir):
+    fit = rj.fit(rj.read(data_dir / "measles_2025_states.csv", count="TX_cases"))
+    assert fit.converged
+    assert said(fit, "does not describe")
+    assert fit.integral_ratio == pytest.approx(1, abs=0.15)
