@@ -115,12 +115,14 @@ class Job:
 
         Without a total it is a clock alone. In a log file it appears only for long work, and is seldom redrawn.
         """
-        pause, done = (0.5 if sys.stderr.isatty() else 15.0), threading.Event()
+        live, done = sys.stderr.isatty(), threading.Event()
+        pause = 0.5 if live else 15.0
         layout = None if total else "{desc}: {elapsed}"
         with tqdm(
             desc=label,
             total=total,
             leave=False,
+            position=None if live else 0,
             delay=pause,
             mininterval=pause / 2,
             miniters=0,
