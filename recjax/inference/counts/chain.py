@@ -11,7 +11,7 @@ from scipy.special import gammainc
 from recjax._pytree import Array
 from recjax.model.kernels import Kernel, StateKernel
 
-STAGES = 6
+STAGES = 8
 _ROUNDS = 200
 _CUTS = np.geomspace(0.05, 25.0, 40)  # in units of one stage's mean
 _SHAPES = np.arange(1.0, STAGES + 1)
@@ -55,7 +55,7 @@ def _erlang_mixture(kernel: Kernel) -> tuple[Array, Array]:
     survival = 1 - kernel.cdf(mean * (cuts[1:] + cuts[:-1]) / 2)
     spread = jnp.sum(survival * np.diff(cuts**2)) / jnp.sum(survival * np.diff(cuts)) ** 2 - 1
     # A gamma law needs 1 / spread stages on average. A few more give the weights room, while the chain has them.
-    rate = ((1.25 / spread + 0.25) ** -6 + STAGES**-6.0) ** (-1 / 6) / mean
+    rate = ((1.25 / spread + 1) ** -6 + STAGES**-6.0) ** (-1 / 6) / mean
     wanted = jnp.diff(kernel.cdf(_CUTS / rate), prepend=0.0, append=1.0)
     offered = np.diff(gammainc(_SHAPES[:, None], _CUTS), prepend=0.0, append=1.0)
 

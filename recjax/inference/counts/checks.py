@@ -17,6 +17,7 @@ from recjax.inference.counts.problem import CountProblem, fitted_problem
 from recjax.inference.result import Fit
 
 _LAGS = 10
+_STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
 _SIGNIFICANT = 1e-3
 
 
@@ -85,16 +86,15 @@ def check_counts(fit: Fit, counts: Counts | None = None, *, seed: int = 0) -> Co
     """
     with jax.enable_x64(True):
         counts, problem, x = fitted_problem(fit, counts)
-        return from_track(counts, problem, x, problem.track(x[None]), np.random.default_rng(whole(seed, "seed", 0)))
+        return from_track(counts, problem, x, problem.track(x[None]), whole(seed, "seed", 0))
 
 
-def from_track(
-    counts: Counts, problem: CountProblem, x: np.ndarray, track: Track, random: np.random.Generator
-) -> CountCheck:
+def from_track(counts: Counts, problem: CountProblem, x: np.ndarray, track: Track, seed: int) -> CountCheck:
     """The check at the vector `x`, whose filter output is `track`."""
     from scipy import stats
 
     track, observed = jax.tree.map(lambda leaf: leaf[..., 0], track), np.asarray(counts.values, np.float64)
+    random = np.random.default_rng([seed, _STREAM])
     below, up_to = cdf(track.law, observed - 1), cdf(track.law, observed)
     pit = np.where(
         counts.reported & (track.under_way < 0.5), below + random.random(len(below)) * (up_to - below), np.nan

@@ -80,7 +80,7 @@ def _against_hawkes(landscape: Landscape, peak: Peak) -> tuple[Peak, float]:
     origins = landscape.grid[landscape.grid[:, names.index("alpha")] == 0]
     origins[:, len(names) :] = peak.x[len(names) :]
     nearest = (peak.x - peak.x[alpha] * along / along[alpha]) * ~alpha
-    hawkes = landscape.climb(landscape.ranked(np.vstack([nearest, origins]))[0], free & ~alpha)
+    hawkes = landscape.climb(landscape.ranked(np.vstack([nearest, origins]))[0], free & ~alpha, peak.value)
     return (landscape.climb(hawkes.x, free) if hawkes.value > peak.value + 1e-3 else peak), hawkes.value
 
 
@@ -90,7 +90,7 @@ def _described(
     problem, rate, free = landscape.problem, landscape.rate, peak.free
     size, period = len(mapping.names), float(problem.periods.typical)
     track = problem.track(peak.x[None])
-    check = checks.from_track(counts, problem, peak.x, track, np.random.default_rng(0))
+    check = checks.from_track(counts, problem, peak.x, track, 0)
     value, (inverse, covariance) = float(track.score.sum()), peak.covariances()
     inflation = np.diag(covariance)[:size] / np.diag(inverse)[:size]
     fields = fit_fields(
@@ -116,12 +116,12 @@ def _described(
     test = None
     if hawkes is not None:
         adjusted = (peak.value - hawkes) / inflation[mapping.names.index("alpha")]
-        test = HawkesTest.of(adjusted, 0.0)._replace(hawkes_log_likelihood=hawkes)
+        test = HawkesTest.of(adjusted, 0.0)._replace(hawkes_log_likelihood=value - (peak.value - hawkes))
     predicted = counts.reported & (track.under_way[:, 0] < 0.5)
     axes = np.diag(~free * 1.0)
     axes[:, free] = peak.axes / np.sqrt(np.abs(peak.curvatures) + 0.1)
     weight = 1 / np.max(inflation, initial=1.0)
-    profiled = problem._replace(axes=axes, weight=weight, held=~free)
+    profiled = problem._replace(axes=axes, weight=weight, moving=tuple(free.tolist()))
     return Fit(
         **fields,
         log_likelihood=value,

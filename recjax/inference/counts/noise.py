@@ -41,6 +41,11 @@ class Noise(NamedTuple):
         return cls(squares[0], squares[1], squares[2] / (1 + squares[2]), squares[3] / (1 + squares[3]), vector[4:])
 
 
+def penalty(vector: Array) -> Array:
+    """A faint pull on the persistence, which the likelihood leaves undefined when transmission has no noise."""
+    return vector[2] ** 2 / 800
+
+
 def probes(size: float) -> np.ndarray:
     """Vectors with one departure each: in reports, in transmission briefly and for long, and stray reports."""
     rows = [[0.2 * size, 0, 0, 0], [0, 0.2 * size, 0, 0], [0, 0.05 * size, 3, 0], [0, 0, 0, 0.1 * size]]

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax._pytree import Array, is_traced
+from recjax._pytree import Array, is_traced, static
 from recjax.data.counts import Counts
 from recjax.errors import InputError
 from recjax.inference.counts import filtering, noise
@@ -40,7 +40,7 @@ class CountProblem(Problem):
         values: All the template's parameters, as from `flatten`.
         axes: Columns about one standard error long.
         weight: A factor on the log-likelihood, below 1 where the model's own intervals would be too narrow.
-        held: Which entries the profile must leave alone.
+        moving: Which entries the profile may change.
     """
 
     mapping: Unconstrained
@@ -48,7 +48,7 @@ class CountProblem(Problem):
     periods: Periods
     axes: Array
     weight: Array
-    held: Array
+    moving: tuple[bool, ...] = static()
 
     @classmethod
     def of(cls, mapping: Unconstrained, periods: Periods) -> CountProblem:
@@ -59,7 +59,7 @@ class CountProblem(Problem):
             model = model._replace(productivity=power_law)
         size = len(mapping.names) + noise.SIZE
         values = np.asarray(jax.jit(flatten)(model))
-        return cls(mapping._replace(template=model), values, periods, np.eye(size), 1.0, np.zeros(size, bool))
+        return cls(mapping._replace(template=model), values, periods, np.eye(size), 1.0, (True,) * size)
 
     def rows(self, vectors: Array) -> tuple[Array, Array]:
         """The parameters and the noise of each vector."""
@@ -108,7 +108,7 @@ class CountProblem(Problem):
         )
         vectors = x + _STENCIL_STEP * np.vstack([np.zeros((1, count)), unit, -unit, unit[left] + unit[right]]) @ axes.T
         barrier = 10 * xp.log(xp.maximum(self.pace(vectors) / FASTEST, 1.0)) ** 3
-        terms = xp.vstack([self.scores(vectors), -barrier])
+        terms = xp.vstack([self.scores(vectors), -barrier - noise.penalty(vectors[:, -noise.SIZE :].T)])
         changes = (terms[:, 1:] - terms[:, :1]) / _STENCIL_STEP
         ahead, behind, both = xp.split(changes.sum(axis=0), [count, 2 * count])
         mixed = (unit[left].T * (both - ahead[left] - ahead[right])) @ unit[right]
@@ -117,9 +117,10 @@ class CountProblem(Problem):
         return terms[:, 0].sum(), (ahead - behind) / 2, hessian, slopes
 
     def point(self, x: Array) -> Point:
-        value, gradient, hessian, _ = self.differences(x, self.axes * ~self.held[:, None])
-        inverse = jnp.linalg.inv(self.axes)
-        hessian = inverse.T @ hessian @ inverse - jnp.diag(self.held * 1.0)
+        moving = np.array(self.moving)
+        value, gradient, hessian, _ = self.differences(x, self.axes[:, moving])
+        inverse = jnp.linalg.inv(self.axes)[moving]
+        hessian = inverse.T @ hessian @ inverse - np.diag(~moving * 1.0)
         return Point(x, self.weight * value, self.weight * gradient @ inverse, self.weight * hessian)
 
     def basis(self) -> Array:

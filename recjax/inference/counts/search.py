@@ -16,7 +16,7 @@ from recjax.inference.counts.problem import FASTEST, CountProblem
 from recjax.inference.solver import Status
 from recjax.model.unconstrained import Unconstrained
 
-_TOLERANCE = 1e-5  # on the gain that Newton's method predicts: about 0.005 standard errors
+_TOLERANCE = 1e-4  # on the gain that Newton's method predicts: about 0.01 standard errors
 _FLAT = 0.1  # curvature; along flatter axes the stencil stops growing
 
 
@@ -107,8 +107,8 @@ class Landscape(NamedTuple):
         found = max(peaks, key=lambda peak: peak.value + 1e-3 * (peak.status == Status.CONVERGED))
         return found._replace(iterations=sum(peak.iterations for peak in peaks))
 
-    def climb(self, x: np.ndarray, free: np.ndarray) -> Peak:
-        """Trust-region Newton steps in the `free` entries."""
+    def climb(self, x: np.ndarray, free: np.ndarray, rival: float = -np.inf) -> Peak:
+        """Trust-region Newton steps in the `free` entries. Below a `rival` value, the gap needs only three digits."""
         inverse = np.linalg.inv(self.basis)[:, free]
         axes = np.eye(len(x))[:, free] @ np.linalg.inv(np.linalg.cholesky(inverse.T @ inverse)).T
         nothing = np.zeros((1, axes.shape[1]))
@@ -125,7 +125,8 @@ class Landscape(NamedTuple):
             if iteration > 1:
                 radius = length / 3 if quality < 0.25 else np.clip(2 * length, radius, 8) if quality > 0.75 else radius
             firm = np.abs(here.curvatures) + _TOLERANCE
-            if np.sum(gradient**2 / firm) < 2 * _TOLERANCE and np.all(here.curvatures > -1e-3):
+            enough = max(_TOLERANCE, 1e-3 * (rival - here.value))
+            if np.sum(gradient**2 / firm) < 2 * enough and np.all(here.curvatures > -1e-3):
                 return here._replace(status=Status.CONVERGED, iterations=iteration)
             if radius < 1e-6:
                 return here._replace(status=Status.STALLED, iterations=iteration)

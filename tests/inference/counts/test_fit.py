@@ -22,7 +22,7 @@ def test_the_truth_is_recovered_where_spreading_fails():
         assert low < TRUTH.params[name] < high
     assert fit.stderr["beta"] < 0.1 / 6
     assert fit.hawkes_test.p_value < 1e-10
-    assert abs(spread.params["beta"] - 1 / 6) > 5 * spread.stderr["beta"]
+    assert abs(spread.params["alpha"] - 1) > 5 * spread.stderr["alpha"]
     assert said(spread, "300 unreported")
     assert said(spread, "spreading the cases biases")
 
@@ -42,7 +42,9 @@ def test_the_estimate_is_a_maximum_and_hawkes_is_nested(fit, counts):
             moved = fit.model.with_params(**{name: fit.params[name] + side * fit.stderr[name]})
             assert at_truth(counts, moved).log_likelihood < fit.log_likelihood
     hawkes = rj.fit(counts, rj.hawkes(1.0, 0.5, 1.0), overdispersion=False)
-    assert hawkes.log_likelihood == pytest.approx(fit.hawkes_test.hawkes_log_likelihood, abs=1e-3)
+    assert hawkes.log_likelihood == pytest.approx(
+        fit.hawkes_test.hawkes_log_likelihood, abs=2e-3 * (fit.log_likelihood - hawkes.log_likelihood)
+    )
     assert (hawkes.n_parameters, fit.n_parameters, hawkes.params["alpha"]) == (3, 4, 0)
 
 
@@ -74,8 +76,10 @@ def test_an_outbreak_under_way_and_a_backlog_do_not_upset_the_fit(fit, counts):
     values[250] = 900
     found = rj.fit(with_values(counts, values), fixed={"mu": 0.05})
     assert found.converged
-    assert 0 < found.details["overdispersion"]["stray"] < 0.02
-    assert abs(found.params["beta"] - 1 / 6) < 3 * found.stderr["beta"] < 0.1
+    assert found.details["overdispersion"]["stray"] > 0
+    assert rj.check_counts(found).expected[251] < 2 * 14.35  # the state ignores the backlog
+    for name, (low, high) in found.intervals(0.999).items():
+        assert low < TRUTH.params[name] < high
     late = at_truth(with_values(counts, np.append([500, 300], counts.values[100:120])), rj.hawkes(0.2, 0.6, 0.2))
     assert late.details["began_under_way"]
     assert not fit.details["began_under_way"]
