@@ -38,11 +38,11 @@ class Pytree:
         statics = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in statics]
 
-        def flatten(node: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
             return children, tuple(getattr(node, name) for name in statics)
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Self:
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
             node = object.__new__(cls)
             node.__dict__.update(zip(statics + leaves, (*structure, *children), strict=True))
             return node

@@ -155,7 +155,7 @@ class Events(Pytree):
         """
         if not series or not all(isinstance(one, Events) and np.ndim(one.count) == 0 for one in series):
             raise InputError("Events.stack needs a list of one or more single series of Events.")
-        kinds = {(one.time_unit, one.origin, one.marks is None, np.shape(one.locations)[1:]) for one in series}
+        kinds = {(one.time_unit, one.origin, one.marks is None, _dimensions(one.locations)) for one in series}
         if len(kinds) > 1:
             raise InputError("The series differ in time unit, origin, marks or locations. Make them alike first.")
         rows = max(one.times.shape[-1] for one in series)
@@ -293,6 +293,10 @@ class Events(Pytree):
         return Events.from_times(start=np.nextafter(float(self.start), -np.inf), end=float(self.start), **empty)
 
 
+def _dimensions(locations: Array) -> int:
+    return 0 if locations is None else locations.shape[-1]
+
+
 def _one_per_event(values: np.ndarray, name: str, order: np.ndarray) -> np.ndarray:
     if len(values) != len(order):
         raise InputError(f"There are {len(order)} times but {len(values)} {name}. Give one for each event.")
@@ -316,6 +320,6 @@ def _checked_history(history: ArrayLike | Events | None, start: float, marks: Ar
         return None
     if times.max() >= start:
         raise InputError(f"history has an event at {times.max():g}, not before start={start:g}. Put it in times.")
-    if ("marks" in columns) != (marks is not None) or np.shape(columns.get("locations"))[1:] != np.shape(locations)[1:]:
+    if ("marks" in columns) != (marks is not None) or _dimensions(columns.get("locations")) != _dimensions(locations):
         raise InputError("history must have marks and locations just as the events do. Give it as Events.")
     return Events.from_times(start=times.min(), end=start, **columns)

@@ -40,7 +40,8 @@ def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lan
     if is_traced((gaps, weights, count)):
         step = jnp.arange(room)[:, None]
         row = jnp.where(step < steps, step + steps * jnp.arange(lanes), len(gaps))
-        return Lanes(*(jnp.append(column, 0).at[row].get(mode="clip") for column in (gaps, weights)), steps)
+        gaps, weights = (jnp.append(column, 0).at[row].get(mode="clip") for column in (gaps, weights))
+        return Lanes(gaps, weights, steps)
 
     def cut(column: np.ndarray) -> np.ndarray:
         table = np.zeros((room, lanes), column.dtype)

@@ -55,7 +55,7 @@ def with_derivatives(reference: Function, derivatives: Derivatives | None = None
 
 
 def weighted(matrix: Function) -> Callable[[Array, Any, Array], Array]:
-    """(vector, data, weights) -> Σ_j matrix(vector, data)[j] weights[j], for a short vector and constant data.
+    """(vector, data, weights) -> Σ_j matrix(vector, data)[..., j, :] weights[j], for constant data.
 
     Forward mode in p directions would push p² tangents through every entry of the matrix for a Hessian. Here the
     entries are differentiated in the vector alone, and the directions meet them only after the sum.
@@ -63,14 +63,17 @@ def weighted(matrix: Function) -> Callable[[Array, Any, Array], Array]:
 
     @jax.custom_jvp
     def product(vector: Array, data: Any, weights: Array) -> Array:
-        return jnp.tensordot(weights, matrix(vector, data), 1, precision="highest")
+        return jnp.sum(weights[:, None] * matrix(vector, data), axis=-2)
 
     def rule(primals: tuple[Array, Any, Array], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
         if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
             return jax.jvp(product.fun, primals, jax.tree.map(_instantiate, tangents))
-        slopes = weighted(jax.jacfwd(matrix))(*primals)
-        change = jnp.sum(slopes * _instantiate(tangents[0]), axis=-1) + product(*primals[:2], _instantiate(tangents[2]))
-        return product(*primals), change
+        direct = jnp.sum(jnp.moveaxis(weighted(slopes)(*primals), 0, -1) * _instantiate(tangents[0]), axis=-1)
+        return product(*primals), direct + product(*primals[:2], _instantiate(tangents[2]))
+
+    def slopes(vector: Array, data: Any) -> Array:
+        # On the first axis, where they need no transposing.
+        return jax.vmap(lambda step: jax.jvp(lambda at: matrix(at, data), (vector,), (step,))[1])(jnp.eye(len(vector)))
 
     product.defjvp(rule, symbolic_zeros=True)
     return product

@@ -75,6 +75,16 @@ def productivity(model: Model, events: Events) -> Array:
     return _trimmed(_at_events(model, events._unlabelled())[1], events)
 
 
+def intensities_and_integral(model: Model, series: Events) -> tuple[Array, Array]:
+    """λ at each row of one series and the excitation's integral over its window, from a single pass."""
+    if scan.applies(model):
+        path = scan.run(model, series)
+        return path.intensity, path.spent.sum() + scan.state_kernel(model).spent(path.last, series._tail)
+    rows = pairwise.Rows.of(model, series)
+    rates, offspring = pairwise.run(model, rows)
+    return pairwise.in_window(series, rates), jnp.sum(offspring * pairwise.counted(model, rows, series._duration, True))
+
+
 def _elapsed(events: Events, times: Any) -> Array:
     """Times since the start of each series, subtracted in float64 where both are on the host."""
     if times is None:

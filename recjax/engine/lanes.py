@@ -89,9 +89,9 @@ def _loop(order: int, theta: Array, gaps: Array, weights: Array, starts: Array, 
 
     def advance(step: Array, carry: tuple[Terms, Terms, Any]) -> tuple[Terms, Terms, Any]:
         # The row rides in the carry so that XLA reads it once, not once for every derivative.
-        state, total, current = carry
+        state, total, (gap, weight) = carry
         moved, term = (
-            substitute(local, state, own) for local in _step(theta, state[()], *current, variables, order or 1)
+            substitute(local, state, own) for local in _step(theta, state[()], gap, weight, variables, order or 1)
         )
         return moved, {key: total[key] + term[key] for key in total}, row(skip + step + 1)
 
@@ -229,7 +229,7 @@ def _reference(vector: Array, data: tuple[Lanes, Array]) -> Array:
     """The same by one scan, which JAX can differentiate in any way."""
 
     def row(state: Array, values: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved, term = _step(vector[:-1], state, *values, [], 0)
+        moved, term = _step(vector[:-1], state, values[0], values[1], [], 0)
         return moved[()], term[()]
 
     last, terms = lax.scan(row, vector[-1], (data[0].gaps.T.ravel(), data[0].weights.T.ravel().astype(float)))

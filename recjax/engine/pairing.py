@@ -10,6 +10,7 @@ import numpy as np
 from recjax._pytree import Array, is_traced
 from recjax.data.events import Events
 from recjax.errors import InputError
+from recjax.model.kernels import Exponential
 from recjax.model.model import Model
 
 
@@ -17,9 +18,9 @@ def check_model(model: Model) -> None:
     """Refuse anything but one model."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as recjax.recursive(...) or fit.model; got {type(model).__name__}.")
-    single = {"mu", "kappa", "alpha"} | ({"beta"} if type(model.kernel).kind() == "kernels.Exponential" else set())
+    single = {"mu", "kappa", "alpha"} | ({"beta"} if isinstance(model.kernel, Exponential) else set())
     for name, value in model.params.items():
-        if name in single and getattr(value, "ndim", 0):
+        if name in single and np.ndim(value):
             raise InputError(f"{name} must be one number; got shape {value.shape}. Use jax.vmap for many models.")
 
 

@@ -27,7 +27,7 @@ def at_positive(function: Callable[[Array], Array], lag: Array) -> Array:
 def in_own_parameters(function: Callable[[Any, Array], Array], part: Part, argument: Array) -> Array:
     """`function(part, argument)`, differentiated in the part's few parameters and not in every direction of a model."""
     vector, rebuild = _raveled([part])
-    evaluate = with_derivatives(lambda vector, data: function(*rebuild(vector, data[0]), data[1]))
+    evaluate = with_derivatives(lambda vector, data: function(rebuild(vector, data[0])[0], data[1]))
     return evaluate(vector, (lax.stop_gradient([part]), argument))
 
 

@@ -75,6 +75,13 @@ def run(model: Model, rows: Rows) -> tuple[Array, Array]:
     return lax.scan(through_block, first, (jnp.arange(len(rows.elapsed)), rows))[1]
 
 
+def counted(model: Model, rows: Rows, duration: Array, exact: bool) -> Array:
+    """The share of each row's offspring that the integral counts."""
+    ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
+    by_end, by_start = in_own_parameters(lambda kernel, lags: at_positive(kernel.cdf, lags), model.kernel, ends)
+    return (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
+
+
 def log_likelihood(model: Model, events: Events, exact: bool) -> Array:
     """Σ log λ_i minus the excitation's integral."""
 
@@ -82,10 +89,9 @@ def log_likelihood(model: Model, events: Events, exact: bool) -> Array:
         template, rows, duration = data
         model = unflatten(template, vector)
         intensities, offspring = run(model, rows)
-        ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
-        by_end, by_start = in_own_parameters(lambda kernel, lags: at_positive(kernel.cdf, lags), model.kernel, ends)
-        shares = (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
-        return jnp.sum(jnp.where(rows.scored, jnp.log(intensities), 0.0) - offspring * shares)
+        return jnp.sum(
+            jnp.where(rows.scored, jnp.log(intensities), 0.0) - offspring * counted(model, rows, duration, exact)
+        )
 
     return with_derivatives(score)(flatten(model), (lax.stop_gradient(model), Rows.of(model, events), events._duration))
 

@@ -36,7 +36,7 @@ class Drawn(NamedTuple):
 class Process:
     """What the simulators share. `bound` switches from exact simulation to the paper's thinning."""
 
-    def __init__(self, key: Array, model: Model, start: Array, duration: Array, bound: Array | None) -> None:
+    def __init__(self, key: Array, model: Model, start: Array, duration: Array, bound: Array) -> None:
         self.first_key, self.step_key, self.mark_key = jax.random.split(key, 3)
         self.model, self.start, self.duration, self.bound = model, start, duration, bound
 

@@ -10,7 +10,7 @@ import numpy as np
 from recjax._pytree import Array
 from recjax.data.events import Events, Outcome
 from recjax.engine import lanes
-from recjax.engine.intensity import compensator, intensity
+from recjax.engine.intensity import intensities_and_integral
 from recjax.engine.pairing import check_pair, over_series
 from recjax.engine.pairwise import background_rate
 from recjax.errors import InputError
@@ -83,9 +83,10 @@ def _expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
     """∫λ, and the expected number of background cases."""
 
     def one(series: Events) -> tuple[Array, Array]:
-        shares = background_rate(model, series.times, series.locations) / intensity(model, series)
+        rates, excited = intensities_and_integral(model, series)
+        shares = background_rate(model, series.times, series.locations) / rates
         from_background = jnp.where(jnp.arange(len(shares)) < series.count, shares, 0.0).sum()
-        return compensator(model, series, series.end), from_background
+        return excited + model._area() * model.background.integral(series.start, series._duration), from_background
 
     return jax.tree.map(jnp.sum, over_series(one, events))
 

@@ -109,7 +109,9 @@ def superthin(key: Array, model: Model, events: Events, rate: float | None = Non
     count = random.poisson(rate * duration * area)
     candidates, places = start + duration * random.random(padded_size(count, 2)), None
     if model.space is not None:
-        places = random.uniform(*model.space.region.T, size=(len(candidates), model.space.dimensions))
+        places = random.uniform(
+            model.space.region[:, 0], model.space.region[:, 1], (len(candidates), model.space.dimensions)
+        )
     candidates[count:] = start
     added = np.flatnonzero(
         random.random(count) * rate >= np.asarray(intensity(model, events, candidates, places))[:count]

@@ -140,7 +140,7 @@ class Fit:
         intervals, width = self.intervals(), max(map(len, ["parameter", *self.params]))
         lines = [f"Warning: {warning}" for warning in self.warnings]
         lines.append(
-            f"Fit to {self.n_events:,} cases ({self.method}): {'converged' if self.converged else 'NOT converged'}"
+            f"Fit to {self.n_events:,} case{'s' * (self.n_events != 1)} ({self.method}): {'converged' if self.converged else 'NOT converged'}"
         )
         lines.append(f"  {'parameter':{width}} {'estimate':>11} {'std. error':>11}  {'95% interval':24} unit")
         for name, value in self.params.items():
@@ -184,7 +184,8 @@ class Fit:
             fields |= {name: tuple(fields[name]) for name in ("free", "unidentified", "warnings")}
             fields["covariance"] = np.array(fields["covariance"], float).reshape((len(fields["free"]),) * 2)
             fields["hawkes_test"] = fields["hawkes_test"] and HawkesTest(**fields["hawkes_test"])
-            return cls(**fields | {"model": rebuild(fields["model"], check=False)})
+            fields["model"] = rebuild(fields["model"], check=False)
+            return cls(**fields)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,7 @@ def parameter(
     return dataclasses.field(default=default, metadata={"parameter": declaration})
 
 
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, dataclasses.field))
 class Part(Pytree):
     """A background, productivity, kernel, mark scaling or spatial kernel.
 

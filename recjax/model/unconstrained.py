@@ -58,7 +58,8 @@ class Unconstrained(Pytree):
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         declared = entries(self.template)
-        return tuple(np.array([declared[name][:2] for name in self.names], float).reshape(-1, 2).T)
+        lower, upper = np.array([declared[name][:2] for name in self.names], float).reshape(-1, 2).T
+        return lower, upper
 
 
 def unconstrain(model: Model, fixed: Mapping[str, Any] | None = None) -> Unconstrained:

@@ -1,0 +1,1 @@
+"""recjax beside its peers. Run `scripts/benchmark`."""

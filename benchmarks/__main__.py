@@ -1,0 +1,52 @@
+"""Run the sections of the benchmark, each in a process of its own so that its peak memory is its own."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+
+import jax
+
+from benchmarks import fitting, likelihood, studies
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        likelihood.recursive,
+        likelihood.long_memory,
+        likelihood.hawkes,
+        likelihood.space,
+        likelihood.heavy_tail,
+        fitting.measles,
+        fitting.first_fit,
+        fitting.large,
+        studies.throughput,
+        studies.billion,
+    )
+}
+
+
+def main() -> int:
+    """Print the chosen sections as Markdown."""
+    parser = argparse.ArgumentParser("scripts/benchmark", description="Measure recjax beside its peers.")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--here", action="store_true", help="run one section in this process, as for profiling")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {min(unknown)}")
+    if arguments.here:
+        jax.config.update("jax_enable_x64", True)
+        SECTIONS[arguments.sections[0]]()
+        return 0
+    machine = f"{os.cpu_count()} {platform.machine()} cores, JAX's {jax.default_backend()} backend"
+    print(f"# Python {platform.python_version()}, JAX {jax.__version__}, {machine}, float64")
+    failed = False
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
+        failed |= subprocess.run([sys.executable, "-m", "benchmarks", "--here", name], check=False).returncode != 0
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,78 @@
+"""Whole fits, from an array of times to estimates with standard errors."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import recjax as rj
+from benchmarks import peers, series
+from benchmarks.timing import peak_gigabytes, race, target
+
+_NEW_PROCESS = """
+import sys, numpy, recjax
+times = numpy.load(sys.argv[1])
+assert recjax.fit(recjax.Events.from_times(times, 0.0, float(sys.argv[2]))).converged
+"""
+
+
+def measles() -> None:
+    """Fits to the measles series"""
+    events = series.measles()
+    times, end = events.to_numpy(), float(events.end)
+
+    def fit(model: rj.Model | None) -> float:
+        return rj.fit(rj.Events.from_times(times, 0.0, end), model).log_likelihood
+
+    calls = {"recjax, Hawkes": lambda: fit(rj.hawkes(1.0, 0.5, 1.0)), "recjax, recursive": lambda: fit(None)}
+    if rust := peers.package("hawkes.univariate"):
+        calls["hawkes-rs, no errors"] = lambda: -rust.fit(times, end).negative_log_likelihood
+    if book := peers.package("hawkesbook"):
+        calls["hawkesbook, no errors"] = lambda: book.exp_log_likelihood(times, end, book.exp_mle(times, end))
+    found = race(calls, 7, 1, "seconds")
+    print("Log-likelihoods: " + "; ".join(f"{name} {timing.result:,.1f}" for name, timing in found.items()) + ".\n")
+    if rust:
+        peer = found["hawkes-rs, no errors"].seconds
+        target("Hawkes fit, times hawkes-rs", peer / found["recjax, Hawkes"].seconds, least=2)
+        target("Recursive fit, times hawkes-rs's Hawkes fit", peer / found["recjax, recursive"].seconds, least=1)
+
+
+def first_fit() -> None:
+    """A first and a second fit of the measles series"""
+    events, compiled = series.measles(), []
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder) / "times.npy", events.to_numpy())
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", _NEW_PROCESS, f"{folder}/times.npy", repr(float(events.end))], check=True)
+        target("Seconds in a new process, with import and compilation", time.perf_counter() - began, most=10)
+    rj.fit(events)
+    target("Peak memory, GB", peak_gigabytes(), most=1)
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append("compile" in event))
+    rj.fit(series.measles(seed=1, weeks=2000))
+    target("Compilations for a second, shorter series", sum(compiled), most=0)
+
+
+def large() -> None:
+    """Fits of 10^6 and 10^7 simulated events"""
+    with tempfile.TemporaryDirectory() as folder:
+        # Simulated in another process, so that the peak memory is the fit's.
+        make = (
+            "import sys, jax, numpy, recjax; from benchmarks import series; jax.config.update('jax_enable_x64', True);"
+            "numpy.save(sys.argv[1], series.simulated(recjax.recursive(*series.STANDARD), 10**7).to_numpy())"
+        )
+        subprocess.run([sys.executable, "-c", make, f"{folder}/times.npy"], check=True)
+        times = np.load(f"{folder}/times.npy")
+
+    def fit(count: int) -> bool:
+        return rj.fit(rj.Events.from_times(times[:count], 0.0, times[count - 1])).converged
+
+    found = race({"10^6 events": lambda: fit(10**6), "10^7 events": lambda: fit(10**7)}, 3, 1, "seconds")
+    assert all(timing.result for timing in found.values())
+    target(
+        "Time for 10^7 events over time for 10^6", found["10^7 events"].seconds / found["10^6 events"].seconds, most=12
+    )
+    target("Peak memory, GB", peak_gigabytes(), most=2)

@@ -1,0 +1,77 @@
+"""Simulation studies, with one JAX device for each core."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import recjax as rj
+from benchmarks import peers, series
+from benchmarks.timing import peak_gigabytes, target
+
+END = 1000.0  # about 2,000 events
+
+
+def throughput() -> None:
+    """Replicates of a Hawkes model, about 2,000 simulated events each"""
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    model, key, (mu, kappa, beta) = rj.hawkes(*series.HAWKES), jax.random.key(0), series.HAWKES
+    rust, tick = peers.package("hawkes.univariate"), peers.package("tick.hawkes")
+
+    def ours(function: Any, replicates: int, devices: int, **settings: Any) -> tuple[float, float]:
+        study = rj.study(key, function, replicates, {"model": model, **settings}, devices=jax.devices()[:devices])
+        assert study.ok.all()
+        return study.seconds / replicates, study["n_events"].mean()
+
+    def loop(replicate: Callable[[int], int], replicates: int) -> tuple[float, float]:
+        began = time.perf_counter()
+        events = sum(replicate(seed) for seed in range(1, replicates + 1))
+        return (time.perf_counter() - began) / replicates, events / replicates
+
+    def rust_replicate(seed: int, fit: bool) -> int:
+        times = rust.simulate(rust.Parameters(mu, kappa, beta), END, seed)
+        if fit:
+            rust.fit(times, END)
+        return len(times)
+
+    def tick_replicate(seed: int) -> int:
+        process = tick.SimuHawkesExpKernels([[kappa]], [[beta]], [mu], end_time=END, seed=seed, verbose=False)
+        process.simulate()
+        return process.n_total_jumps
+
+    rows: dict[str, Callable[[], tuple[float, float]]] = {}
+    for devices in sorted({1, jax.device_count()}):
+        rows[f"simulate: recjax on {devices}"] = partial(ours, rj.studies.totals, 32768, devices, horizons=[END])
+        rows[f"and fit: recjax on {devices}"] = partial(ours, rj.studies.estimates, 2048, devices, end=END)
+    if rust:
+        rows["simulate: hawkes-rs"] = partial(loop, partial(rust_replicate, fit=False), 8192)
+        rows["and fit: hawkes-rs"] = partial(loop, partial(rust_replicate, fit=True), 512)
+    if book := peers.package("hawkesbook"):
+        params = np.array([mu, kappa * beta, beta])
+        rows["simulate: hawkesbook"] = partial(loop, lambda _: len(book.exp_simulate_by_thinning(params, END)), 4096)
+    if tick:
+        rows["simulate: tick"] = partial(loop, tick_replicate, 1024)
+    rounds = [{name: row() for name, row in sorted(rows.items(), reverse=True)} for _ in range(3)]
+    print("\n| Work, and devices | replicates a second | ns per event |\n|---|---|---|")
+    pace = {}
+    for name in rounds[0]:
+        seconds, events = np.median([found[name] for found in rounds], axis=0)
+        pace[name] = seconds / events
+        print(f"| {name} | {1 / seconds:,.0f} | {1e9 * pace[name]:,.1f} |")
+    print()
+    for work, label, least in [("simulate", "Simulation", 2), ("and fit", "Simulate and fit", 3)] if rust else []:
+        reached = pace[f"{work}: hawkes-rs"] / pace[f"{work}: recjax on {jax.device_count()}"]
+        target(f"{label}, times hawkes-rs", reached, least=least)
+
+
+def billion() -> None:
+    """10^9 simulated events in one study"""
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    settings = {"model": rj.recursive(*series.STANDARD), "horizons": [1e5]}
+    study = rj.study(jax.random.key(0), rj.studies.totals, 4864, settings)
+    print(f"{study['n_events'].sum():,.0f} events took {study.seconds:.0f} s.\n")
+    target("Peak memory, GB", peak_gigabytes(), most=2)

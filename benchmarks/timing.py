@@ -1,0 +1,56 @@
+"""Timing side by side, and printing the tables."""
+
+import dataclasses
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+
+@dataclasses.dataclass
+class Timing:
+    """The median seconds of a call, what the first call took beyond that, and the mean number of busy threads."""
+
+    seconds: float
+    compilation: float
+    threads: float
+    result: Any
+
+
+def race(calls: Mapping[str, Callable[[], Any]], rounds: int, scale: float, unit: str) -> dict[str, Timing]:
+    """Time the calls in turn, round after round, so that a busy moment hits all alike. Prints seconds × `scale`."""
+
+    def timed(call: Callable[[], Any]) -> tuple[float, float, Any]:
+        wall, processor = time.perf_counter(), time.process_time()
+        result = jax.block_until_ready(call())
+        return time.perf_counter() - wall, time.process_time() - processor, result
+
+    first = {name: timed(call) for name, call in calls.items()}
+    runs = [{name: timed(call)[:2] for name, call in calls.items()} for _ in range(rounds)]
+    print(f"\n| | {unit} | compilation, s | threads |\n|---|---|---|---|")
+    found = {}
+    for name in calls:
+        walls, processors = zip(*(run[name] for run in runs), strict=True)
+        seconds = statistics.median(walls)
+        found[name] = timing = Timing(
+            seconds, max(first[name][0] - seconds, 0), sum(processors) / sum(walls), first[name][2]
+        )
+        print(f"| {name} | {seconds * scale:,.4g} | {timing.compilation:.1f} | {timing.threads:.1f} |")
+    print(flush=True)
+    return found
+
+
+def target(name: str, reached: float, *, least: float | None = None, most: float | None = None) -> None:
+    """Print a figure beside its target."""
+    met = (least is None or reached >= least) and (most is None or reached <= most)
+    wanted = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    print(f"- {name}: {reached:.3g} (target: {wanted}; {'met' if met else 'MISSED'})", flush=True)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

@@ -1,0 +1,65 @@
+"""The examples and the docs' code run, and show what they say."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize("name", ["numpyro_nuts", "blackjax_nuts"])
+def test_the_posterior_agrees_with_maximum_likelihood(name):
+    diagnostics = pytest.importorskip("numpyro.diagnostics")
+    pytest.importorskip(name.partition("_")[0])
+    found = example(name)
+    fit = found["fit"]
+    for parameter in fit.free:
+        draws = np.asarray(found["draws"][parameter])
+        size = min(diagnostics.effective_sample_size(draws[None]), len(draws))
+        assert size > 200
+        # Monte Carlo error, plus a tenth of a standard error for the skew of a finite series.
+        assert abs(draws.mean() - fit.params[parameter]) < (4 / np.sqrt(size) + 0.1) * fit.stderr[parameter]
+        assert draws.std() == pytest.approx(fit.stderr[parameter], rel=4 / np.sqrt(size))
+
+
+def test_the_hierarchical_model_recovers_each_region():
+    pytest.importorskip("numpyro")
+    found = example("hierarchical")
+    kappas = np.asarray(found["draws"]["kappas"])
+    assert np.all(np.abs(kappas.mean(axis=0) - found["true_kappas"]) < 4 * kappas.std(axis=0))
+    assert np.all(kappas.std(axis=0) < 0.25 * found["true_kappas"])
+
+
+def test_the_network_recovers_a_known_productivity():
+    found = example("neural_productivity")
+    rates = found["intensities"]
+    np.testing.assert_allclose(found["learned"].productivity(rates), found["truth"].productivity(rates), rtol=0.1)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": page.stem}
+    for skipped, code in BLOCK.findall(page.read_text("utf-8")):
+        compiled = compile(code, str(page), "exec")
+        if not skipped:
+            exec(compiled, namespace)
+
+
+def test_links_between_the_docs_resolve():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
