@@ -31,10 +31,10 @@ def run(job: Job) -> Report:
     results: dict[str, Any] = {}
     with job.progress("Replicates", replicates * len(settings)) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", rj.RecjaxWarning)  # what they say is counted instead
-        for name, (model, *binning) in settings.items():
+        for name, (model, period, unreported, gap) in settings.items():
             fits = []
             for index in range(replicates):
-                fits.append(_replicate(job, index, model, end, *binning))
+                fits.append(_replicate(job, index, model, end, period, unreported, gap))
                 bar.update()
             results[name] = {method: _summary([one[method] for one in fits], model) for method in METHODS}
             _verdict(report, name, results[name]["filter"]["parameters"])

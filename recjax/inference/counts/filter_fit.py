@@ -184,7 +184,7 @@ def _noise_warning(levels: dict[str, float], gain: float) -> str:
 
 def _kernel_warnings(model: Model, error: float) -> list[str]:
     problem = (
-        f"Counts are fitted through a chain of {chain.STAGES} stages, which misplaces {error:.0%} of this "
+        f"Counts are fitted through a chain of {chain.STAGES} stages, which misplaces {error:.1%} of this "
         f"{type(model.kernel).__name__} kernel's delays. Use Erlang for a narrow delay or Mixture for a long tail."
     )
     if not error <= _KERNEL_REFUSED:

@@ -89,7 +89,9 @@ class Forecast:
         if self.origin is not None:
             moments = self.dates()
             days = moments.astype("datetime64[D]")
-            ends = (days - 1 if np.all(days == moments) else moments.astype("datetime64[s]")).astype(str)
+            ends = (
+                days - np.timedelta64(1, "D") if np.all(days == moments) else moments.astype("datetime64[s]")
+            ).astype(str)
         horizons = np.repeat(np.arange(1, len(ends)), len(chances))
         return pd.DataFrame(
             {

@@ -43,7 +43,7 @@ class Ensemble(NamedTuple):
         vectors[~(pace <= 2 * max(FASTEST, pace[0]))] = x
         scores, states = problem.track(vectors, lambda track: (track.score, track.state))
         lanes = np.resize(
-            plausible(scores[:known].sum(axis=0), np.count_nonzero(np.diag(covariance)), inflation), BATCH
+            plausible(scores[:known].sum(axis=0), int(np.count_nonzero(np.diag(covariance))), inflation), BATCH
         )
         return cls(
             _system(problem.mapping.template, *problem.rows(vectors[lanes]), problem.periods.typical), states, lanes

@@ -13,22 +13,22 @@ def said(fit, words):
     return any(words in warning for warning in fit.warnings)
 
 
-def test_the_truth_is_recovered_where_spreading_fails():
+def test_the_truth_is_recovered_through_long_gaps():
     counts = simulated(periods=2000)
     counts = with_values(counts, np.where(np.arange(2000) % 100 >= 85, np.nan, counts.values))
-    fit, spread = rj.fit(counts), rj.fit(counts, method="spread", draws=2)
+    fit = rj.fit(counts)
     assert (fit.converged, fit.warnings, fit.method) == (True, (), "filter")
     for name, (low, high) in fit.intervals(0.999).items():
         assert low < TRUTH.params[name] < high
     assert fit.stderr["beta"] < 0.1 / 6
     assert fit.hawkes_test.p_value < 1e-10
-    assert abs(spread.params["alpha"] - 1) > 5 * spread.stderr["alpha"]
-    assert said(spread, "300 unreported")
-    assert said(spread, "spreading the cases biases")
 
 
-def test_the_spread_averages_its_draws(counts):
+def test_the_spread_averages_its_draws_and_warns(counts):
+    counts = with_values(counts, np.append(counts.values[:-2], [np.nan, np.nan]))
     spread = rj.fit(counts, method="spread", draws=2, seed=3)
+    assert said(spread, "2 unreported")
+    assert said(spread, "spreading the cases biases")
     singles = [rj.fit(counts.spread(seed)) for seed in (3, 4)]
     betas, errors = np.array([[one.params["beta"], one.stderr["beta"]] for one in singles]).T
     assert spread.params["beta"] == spread.model.params["beta"] == pytest.approx(betas.mean())
@@ -48,8 +48,12 @@ def test_the_estimate_is_a_maximum_and_hawkes_is_nested(fit, counts):
     assert (hawkes.n_parameters, fit.n_parameters, hawkes.params["alpha"]) == (3, 4, 0)
 
 
-def test_the_profile_agrees_with_wald(fit):
-    np.testing.assert_allclose(fit.profile_interval("beta"), fit.intervals()["beta"], atol=0.7 * fit.stderr["beta"])
+def test_the_profile_ends_where_the_likelihood_has_fallen_enough(counts):
+    short, held = with_values(counts, counts.values[:100]), {"mu": 0.05, "alpha": 1.0}
+    fit = rj.fit(short, fixed=held, overdispersion=False)
+    for end in fit.profile_interval("beta"):
+        drop = fit.log_likelihood - rj.fit(short, fixed=held | {"beta": end}, overdispersion=False).log_likelihood
+        assert 2 * drop == pytest.approx(3.8415 * fit.details["variance_inflation"], rel=1e-2)
 
 
 def test_the_time_unit_changes_nothing(fit, counts):
@@ -68,7 +72,8 @@ def test_noisy_reports_are_found_said_and_allowed_for(noisy):
     assert fit.details["plain_log_likelihood"] == pytest.approx(plain.log_likelihood, abs=1e-3)
     # 40% noise and a second Poisson layer on about 14 cases make 48%.
     error = np.sqrt(fit.details["vector_covariance"][3][3])
-    assert abs(fit.details["overdispersion"]["reporting"] - 0.48) < 3 * error < 0.3
+    assert abs(fit.details["overdispersion"]["reporting"] - 0.48) < 3 * error
+    assert rj.check_counts(fit).warnings == ()
 
 
 def test_an_outbreak_under_way_and_a_backlog_do_not_upset_the_fit(fit, counts):

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -39,8 +41,11 @@ def test_events_relax_from_their_intensity_and_parameters_add_spread(counts, eve
     known = at_truth(counts, TRUTH)
     ahead = rj.forecast(KEY, known, events, period=7.0)
     assert close_to(ahead.samples, standard_means(float(rj.intensity(TRUTH, events, 23.0)), 4))
-    doubtful = known.__class__(**vars(known) | {"free": ("kappa",), "covariance": np.array([[0.25]])})
-    assert rj.forecast(KEY, doubtful, events, period=7.0).samples[:, -1].var() > 1.3 * ahead.samples[:, -1].var()
+    # One late event says next to nothing about kappa, so its doubt stays: 25% of 15 cases adds half to the variance.
+    doubtful = dataclasses.replace(known, free=("kappa",), covariance=np.array([[0.25]]))
+    late = rj.Events.from_times([22.9], end=23.0)
+    sure, unsure = (rj.forecast(KEY, one, late, period=7.0).samples[:, -1].var() for one in (known, doubtful))
+    assert unsure > 1.3 * sure
 
 
 def test_the_uncertainty_of_the_parameters_widens_a_forecast_of_counts(counts):
