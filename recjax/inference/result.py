@@ -139,9 +139,8 @@ class Fit:
         """The warnings, the estimates and the main figures, as text."""
         intervals, width = self.intervals(), max(map(len, ["parameter", *self.params]))
         lines = [f"Warning: {warning}" for warning in self.warnings]
-        lines.append(
-            f"Fit to {self.n_events:,} case{'s' * (self.n_events != 1)} ({self.method}): {'converged' if self.converged else 'NOT converged'}"
-        )
+        cases = f"{self.n_events:,} case{'s' * (self.n_events != 1)}"
+        lines.append(f"Fit to {cases} ({self.method}): {'converged' if self.converged else 'NOT converged'}")
         lines.append(f"  {'parameter':{width}} {'estimate':>11} {'std. error':>11}  {'95% interval':24} unit")
         for name, value in self.params.items():
             error, span = "fixed", ""
