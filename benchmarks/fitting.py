@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -21,24 +22,26 @@ assert recjax.fit(recjax.Events.from_times(times, 0.0, float(sys.argv[2]))).conv
 
 
 def measles() -> None:
-    """Fits to the measles series"""
-    events = series.measles()
-    times, end = events.to_numpy(), float(events.end)
+    """Fits to five spreads of the measles series"""
+    rust, book = peers.package("hawkes.univariate"), peers.package("hawkesbook")
 
-    def fit(model: rj.Model | None) -> float:
+    def fit(times: np.ndarray, end: float, model: rj.Model | None = None) -> float:
         return rj.fit(rj.Events.from_times(times, 0.0, end), model).log_likelihood
 
-    calls = {"recjax, Hawkes": lambda: fit(rj.hawkes(1.0, 0.5, 1.0)), "recjax, recursive": lambda: fit(None)}
-    if rust := peers.package("hawkes.univariate"):
-        calls["hawkes-rs, no errors"] = lambda: -rust.fit(times, end).negative_log_likelihood
-    if book := peers.package("hawkesbook"):
-        calls["hawkesbook, no errors"] = lambda: book.exp_log_likelihood(times, end, book.exp_mle(times, end))
-    found = race(calls, 7, 1, "seconds")
-    print("Log-likelihoods: " + "; ".join(f"{name} {timing.result:,.1f}" for name, timing in found.items()) + ".\n")
+    fits = {"recjax, Hawkes": partial(fit, model=rj.hawkes(1.0, 0.5, 1.0)), "recjax, recursive": fit}
     if rust:
-        peer = found["hawkes-rs, no errors"].seconds
-        target("Hawkes fit, times hawkes-rs", peer / found["recjax, Hawkes"].seconds, least=2)
-        target("Recursive fit, times hawkes-rs's Hawkes fit", peer / found["recjax, recursive"].seconds, least=1)
+        fits["hawkes-rs, no errors"] = lambda times, end: -rust.fit(times, end).negative_log_likelihood
+    if book:
+        fits["hawkesbook, no errors"] = lambda times, end: book.exp_log_likelihood(times, end, book.exp_mle(times, end))
+    # The peers' searches take up to four times as long on one spread as on another, so each target takes the worst.
+    rounds = []
+    for events in map(series.measles, range(5)):
+        calls = {name: partial(call, events.to_numpy(), float(events.end)) for name, call in fits.items()}
+        rounds.append(race(calls, 3, 1, "seconds"))
+        print("Maxima: " + "; ".join(f"{name} {timing.result:,.1f}" for name, timing in rounds[-1].items()) + ".\n")
+    for name, least in [("Hawkes", 2), ("recursive", 1)] if rust else []:
+        ratios = [found["hawkes-rs, no errors"].seconds / found[f"recjax, {name}"].seconds for found in rounds]
+        target(f"The {name} fit, times hawkes-rs's Hawkes fit, at worst", min(ratios), least=least)
 
 
 def first_fit() -> None:

@@ -52,7 +52,8 @@ def hawkes() -> None:
     found = race(calls, 11, 1e9 / EVENTS, "ns per event")
     np.testing.assert_allclose([timing.result for timing in found.values()], found["recjax"].result, rtol=1e-8)
     if rust:
-        target("Value, times hawkes-rs", found["hawkes-rs"].seconds / found["recjax"].seconds, least=1)
+        for name in ("recjax", "recjax, `recursive` at α = 0"):
+            target(f"Value by {name}, times hawkes-rs", found["hawkes-rs"].seconds / found[name].seconds, least=1)
 
 
 def space() -> None:

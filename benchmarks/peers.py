@@ -48,13 +48,10 @@ def plain_scan(params: Any, gaps: Any, tail: float, end: float) -> Any:
 
 
 def package(name: str) -> Any:
-    """A peer's module, or None with a note if it is not installed or does not work."""
+    """A peer's module, or None with a note if it is not installed."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            module = importlib.import_module(name)
-        if name == "tick.hawkes":  # On Python 3.13 it imports, but its classes cannot be built.
-            module.ModelHawkesExpKernLogLik(1.0)
-        return module
-    except (ImportError, AttributeError) as error:
+            return importlib.import_module(name)
+    except ImportError as error:
         print(f"{name} is left out: {error}.")
         return None

@@ -26,6 +26,7 @@ CONFIGS = Path(str(resources.files("recjax.configs")))
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError, MemoryError)
 _SWITCHES = ("-m", "--multirun", "--resolve", "--hydra-help", "-sc", "--shell-completion")
 _FLAGS = ("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-i", "--info")
+_KEEP_LOGGING = ("hydra.job_logging.root=null", "hydra.hydra_logging.root=null")  # else Hydra closes every handler
 _GROUPS = ("model", "background", "productivity", "kernel", "marks", "space")
 _HELP = """\
 Fit, simulate, check and forecast recursive and Hawkes point processes.
@@ -64,11 +65,11 @@ Common options:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status.
 
-    Given `arguments`, it runs inside someone else's process, and leaves XLA's flags and the compilation cache alone.
+    Given `arguments`, it is a guest in the caller's process: it leaves logging, XLA's flags and JAX's cache alone.
     """
     own_process, full_error = arguments is None, os.environ.get("HYDRA_FULL_ERROR") == "1"
     errors: list[str] = []
-    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    arguments = sys.argv[1:] if arguments is None else [*_KEEP_LOGGING, *arguments]
     if {"-h", "--help", "--version"} & set(arguments):
         print(f"recjax {metadata.version('recjax')}" if "--version" in arguments else _help())
         return 0

@@ -136,7 +136,7 @@ class Events(Pytree):
             locations=locations,
             history=_checked_history(history, first, marks, locations),
             outcome=np.int32(Outcome.COMPLETE),
-            _elapsed=values - first,
+            _elapsed=values - first if first else values,
             _gaps=gaps,
             _weights=weights,
             _duration=np.float64(last - first),
@@ -212,7 +212,8 @@ class Events(Pytree):
             widths = [(0, rows - size if index == axis else 0) for index, size in enumerate(kept.shape)]
             return np.pad(kept, widths, mode="edge") if repeat and kept.size else np.pad(kept, widths)
 
-        repeated = {name: resize(getattr(self, name), True) for name in ("times", "_elapsed", "marks", "locations")}
+        repeated = {name: resize(getattr(self, name), True) for name in ("times", "marks", "locations")}
+        repeated["_elapsed"] = repeated["times"] if self._elapsed is self.times else resize(self._elapsed, True)
         if not self.times.shape[-1]:
             repeated["times"] = repeated["times"] + np.asarray(self.start)[..., None]
         padded = self._replace(**repeated, _gaps=resize(self._gaps, False), _weights=resize(self._weights, False))

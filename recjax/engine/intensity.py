@@ -75,14 +75,22 @@ def productivity(model: Model, events: Events) -> Array:
     return _trimmed(_at_events(model, events._unlabelled())[1], events)
 
 
-def intensities_and_integral(model: Model, series: Events) -> tuple[Array, Array]:
-    """λ at each row of one series and the excitation's integral over its window, from a single pass."""
-    if scan.applies(model):
-        path = scan.run(model, series)
-        return path.intensity, path.spent.sum() + scan.state_kernel(model).spent(path.last, series._tail)
-    rows = pairwise.Rows.of(model, series)
-    rates, offspring = pairwise.run(model, rows)
-    return pairwise.in_window(series, rates), jnp.sum(offspring * pairwise.counted(model, rows, series._duration, True))
+@jax.jit
+def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
+    """∫λ, and the expected number of the events that came from the background, over all series."""
+
+    def one(series: Events) -> tuple[Array, Array]:
+        if scan.applies(model):
+            excited, from_background = scan.expected_cases(model, series)
+        else:
+            rows = pairwise.Rows.of(model, series)
+            rates, offspring = pairwise.run(model, rows)
+            excited = jnp.sum(offspring * pairwise.counted(model, rows, series._duration, True))
+            shares = pairwise.background_rate(model, series.times, series.locations) / pairwise.in_window(series, rates)
+            from_background = jnp.where(jnp.arange(len(shares)) < series.count, shares, 0.0).sum()
+        return excited + model._area() * model.background.integral(series.start, series._duration), from_background
+
+    return jax.tree.map(jnp.sum, over_series(one, events))
 
 
 def _elapsed(events: Events, times: Any) -> Array:

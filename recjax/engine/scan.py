@@ -4,6 +4,7 @@ Ties need no branch. A group of simultaneous events puts its whole weight on its
 intensity from before the group.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -38,19 +39,20 @@ def state_kernel(model: Model) -> StateKernel:
 
 def run(model: Model, events: Events) -> Path:
     """The recursion over one series."""
-    kernel = state_kernel(model)
-    impulse = kernel.impulse()
-
-    def step(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
-        gap, weight, background = row
-        decayed = kernel.advance(state, gap)
-        intensity = background + kernel.rate(decayed)
-        excited = decayed + weight * model.productivity(intensity) * impulse
-        return excited, (intensity, excited, kernel.spent(state, gap))
-
-    rows = (events._gaps, _excitation_weights(model, events), model.background.rate(events.times))
-    last, outputs = lax.scan(step, initial_state(model, events), rows)
+    last, outputs = lax.scan(partial(_step, model), initial_state(model, events), _rows(model, events))
     return Path(*outputs, last)
+
+
+def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
+    """The excitation's integral over the window, and Σ μ / λ_i. Unlike `run`, it stores nothing for each row."""
+
+    def add(carry: tuple[Array, Array, Array], row: tuple[_Row, Array]) -> tuple[tuple[Array, Array, Array], None]:
+        state, (intensity, _, spent) = _step(model, carry[0], row[0])
+        return (state, carry[1] + spent, carry[2] + row[1] * row[0].background / intensity), None
+
+    first = (initial_state(model, events), jnp.zeros(()), jnp.zeros(()))
+    last, spent, from_background = lax.scan(add, first, (_rows(model, events), events._weights))[0]
+    return spent + state_kernel(model).spent(last, events._tail), from_background
 
 
 def initial_state(model: Model, events: Events) -> Array:
@@ -79,9 +81,27 @@ def excitation(model: Model, events: Events, elapsed: Array) -> tuple[Array, Arr
     return kernel.rate(kernel.advance(state, gap)), spent
 
 
+class _Row(NamedTuple):
+    gap: Array
+    weight: Array
+    background: Array
+
+
+def _rows(model: Model, events: Events) -> _Row:
+    return _Row(events._gaps, _excitation_weights(model, events), model.background.rate(events.times))
+
+
+def _step(model: Model, state: Array, row: _Row) -> tuple[Array, tuple[Array, Array, Array]]:
+    kernel = state_kernel(model)
+    decayed = kernel.advance(state, row.gap)
+    intensity = row.background + kernel.rate(decayed)
+    excited = decayed + row.weight * model.productivity(intensity) * kernel.impulse()
+    return excited, (intensity, excited, kernel.spent(state, row.gap))
+
+
 def _excitation_weights(model: Model, events: Events) -> Array:
     if model.marks is None:
-        return events._weights.astype(float)
+        return events._weights
     closes = events._weights > 0
     group = jnp.cumsum(closes) - closes
     sums = jax.ops.segment_sum(model.marks(events.marks), group, len(group), indices_are_sorted=True)

@@ -10,7 +10,7 @@ import numpy as np
 from recjax._pytree import Array
 from recjax.data.events import Events, Outcome
 from recjax.engine import lanes
-from recjax.engine.intensity import intensities_and_integral
+from recjax.engine.intensity import expected_cases
 from recjax.engine.pairing import check_pair, over_series
 from recjax.engine.pairwise import background_rate
 from recjax.errors import InputError
@@ -43,7 +43,7 @@ def fit_events(
     problem = event_problem(prepared(events, 4 if lanes.applies(model) else 2), in_float64(model), fixed, integral)
     solution = jax.device_get(solve_problem(problem, iteration_limit(max_iterations, optimizer), optimizer))
     log_likelihood, cases = float(solution.log_likelihood), events.total
-    expected, from_background = jax.device_get(_expected_cases(solution.model, problem.events))
+    expected, from_background = jax.device_get(expected_cases(solution.model, problem.events))
     fields = fit_fields(
         problem.mapping,
         solution.vector,
@@ -76,19 +76,6 @@ def fit_events(
 
 def _rate(problem: EventProblem) -> float:
     return problem.events.total / float(np.sum(problem.events._duration) * problem.mapping.template._area())
-
-
-@jax.jit
-def _expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
-    """∫λ, and the expected number of background cases."""
-
-    def one(series: Events) -> tuple[Array, Array]:
-        rates, excited = intensities_and_integral(model, series)
-        shares = background_rate(model, series.times, series.locations) / rates
-        from_background = jnp.where(jnp.arange(len(shares)) < series.count, shares, 0.0).sum()
-        return excited + model._area() * model.background.integral(series.start, series._duration), from_background
-
-    return jax.tree.map(jnp.sum, over_series(one, events))
 
 
 class _BackgroundOnly(EventProblem):

@@ -38,8 +38,9 @@ def test_it_is_the_maximum_that_scipy_finds_on_the_plain_scan(events, fit):
     def natural(params):
         return rj.log_likelihood(rj.recursive(*params), events, method="scan")
 
-    loss = jax.jit(jax.value_and_grad(lambda params: -natural(params)))
-    peer = optimize.minimize(loss, [0.4, 2, 1, 1], jac=True, bounds=[(1e-3, 10)] * 4, tol=1e-13)
+    peer = optimize.minimize(
+        lambda params: -float(natural(params)), [0.4, 2, 1, 1], method="Nelder-Mead", tol=1e-9, options={"maxfev": 5000}
+    )
     assert fit.converged and not fit.warnings and fit.free == NAMES
     assert fit.log_likelihood == pytest.approx(-peer.fun, abs=1e-7)
     np.testing.assert_allclose([fit.params[name] for name in NAMES], peer.x, rtol=1e-4)
