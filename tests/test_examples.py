@@ -20,6 +20,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.long_running
 @pytest.mark.parametrize("name", ["numpyro_nuts", "blackjax_nuts"])
 def test_the_posterior_agrees_with_maximum_likelihood(name):
     diagnostics = pytest.importorskip("numpyro.diagnostics")

@@ -10,7 +10,7 @@ import numpy as np
 from recjax._pytree import Array, Pytree, is_traced
 
 LONG_SERIES = 8192
-CPU_LANES = 128
+CPU_LANES = 64
 _ROWS_PER_LANE = 256
 
 

@@ -29,7 +29,7 @@ from recjax.engine.one_kernel import one_kernel
 from recjax.model import backgrounds, kernels, productivities
 from recjax.model.model import Model
 
-WARM_UP = 160
+WARM_UP = 160  # steps at least; a long lane spends a sixteenth of its own, to spare a second sweep
 NEWTON_SWEEPS = 7
 JOIN_ULPS = 512
 
@@ -140,12 +140,12 @@ class _Joins:
 
     def search(self, verified: Array) -> tuple[Array, tuple[Terms, Terms]]:
         """Starts that join. If `verified`, also the sweep from them; if not, it stops once they are likely to."""
-        own = len(self.theta)
+        own, warm_up = len(self.theta), jnp.maximum(WARM_UP, self.lanes.steps // 16)
 
         def improve(loop: tuple[Any, ...]) -> tuple[Any, ...]:
             sweeps, _, starts, _ = loop
             warming = sweeps == 0
-            skip = jnp.where(warming, jnp.maximum(self.lanes.steps - WARM_UP, 0), 0)
+            skip = jnp.where(warming, jnp.maximum(self.lanes.steps - warm_up, 0), 0)
             state, _ = swept = _sweep(self.theta, self.lanes, starts, 0, skip)
             ends, slopes = state[()], state[own,]
             moves = _chain(slopes[:-1], ends[:-1] - starts[1:], jnp.zeros_like(self.first))

@@ -125,7 +125,9 @@ def test_warnings_reach_the_caller_and_the_notes(read):
 def test_the_config_mirrors_the_keywords():
     config = OmegaConf.to_container(OmegaConf.load(Path(__file__).parents[2] / "configs/data/file.yaml"))
     keywords = list(inspect.signature(rj.read).parameters.values())[1:]
-    assert config == dict.fromkeys(["path", "jitter", "id", "infector"]) | {keyword.name: keyword.default for keyword in keywords}
+    assert config == dict.fromkeys(["path", "jitter", "id", "infector"]) | {
+        keyword.name: keyword.default for keyword in keywords
+    }
 
 
 def test_importing_recjax_loads_no_table_library():

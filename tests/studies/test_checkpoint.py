@@ -12,8 +12,6 @@ import pytest
 import recjax as rj
 from recjax.studies import checkpoint
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(7)
 SETTINGS = {"model": rj.recursive(0.4, 2.0, 1.0), "shifts": np.arange(20.0)}
 

@@ -12,8 +12,6 @@ import recjax as rj
 from recjax.cli import main
 from recjax.report import Report
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 SMALL = {
     "paths": ["replicates=512", "end=100", "model.mu=0.5", "panels=[{}]"],
     "intensity": ["replicates=32", "end=200"],

@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 
 import recjax as rj
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(7)
 MODEL = rj.recursive(0.4, 2.0, 1.0)
 

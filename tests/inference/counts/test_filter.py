@@ -12,6 +12,8 @@ from recjax.inference.counts import chain, checks, observation
 from recjax.inference.forecasting import from_counts
 from tests.inference.counts.conftest import TRUTH, at_truth, simulated, with_values
 
+pytestmark = pytest.mark.long_running
+
 MODELS = {
     "standard": TRUTH,
     "sparse": rj.recursive(0.02, 0.6, 0.3, 0.2),

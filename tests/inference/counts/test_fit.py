@@ -6,7 +6,7 @@ import pytest
 import recjax as rj
 from tests.inference.counts.conftest import TRUTH, at_truth, simulated, with_values
 
-pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
+pytestmark = [pytest.mark.long_running, pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")]
 
 
 def said(fit, words):

@@ -11,6 +11,8 @@ from recjax.inference.forecasting.baselines import Autoregression, last_value
 from recjax.inference.forecasting.forecast import LEVELS
 from tests.inference.counts.conftest import TRUTH, at_truth, with_values
 
+pytestmark = pytest.mark.long_running
+
 KEY = jax.random.key(0)
 
 

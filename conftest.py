@@ -1,0 +1,37 @@
+"""Settings for the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile as for users, which takes twice as long")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long_running: runs for longer than it compiles, so it is always optimised")
+    if not config.getoption("optimise") and jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+
+
+def pytest_runtest_setup(item):
+    """Most tests spend nearly all their time in the compiler's optimisation passes."""
+    optimise = item.config.getoption("optimise") or item.get_closest_marker("long_running")
+    jax.config.update("jax_disable_most_optimizations", not optimise)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real, third-party data."""
+    if not os.environ.get("RECJAX_DATA"):
+        pytest.skip("RECJAX_DATA does not name the folder of real data")
+    return Path(os.environ["RECJAX_DATA"]).resolve()
