@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +29,10 @@ def measles() -> None:
     def fit(times: np.ndarray, end: float, model: rj.Model | None = None) -> float:
         return rj.fit(rj.Events.from_times(times, 0.0, end), model).log_likelihood
 
-    fits = {"recjax, Hawkes": partial(fit, model=rj.hawkes(1.0, 0.5, 1.0)), "recjax, recursive": fit}
+    fits: dict[str, Callable[..., float]] = {
+        "recjax, Hawkes": partial(fit, model=rj.hawkes(1.0, 0.5, 1.0)),
+        "recjax, recursive": fit,
+    }
     if rust:
         fits["hawkes-rs, no errors"] = lambda times, end: -rust.fit(times, end).negative_log_likelihood
     if book:

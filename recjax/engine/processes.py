@@ -80,7 +80,8 @@ class StateProcess(Process):
     """For O(1) state: the next event is the earlier of a background and an excited waiting time."""
 
     def first(self, history: Events | None) -> Any:
-        self.kernel, self.seed = scan.state_kernel(self.model), tuple(jax.random.bits(self.first_key, (2,), jnp.uint32))
+        high, low = jax.random.bits(self.first_key, (2,), jnp.uint32)
+        self.kernel, self.seed = scan.state_kernel(self.model), (high, low)
         state = 0 * self.kernel.impulse() if history is None else scan.final_state(self.model, history)
         return state, (jnp.zeros(()), jnp.zeros(()))
 

@@ -135,7 +135,7 @@ def _consecutive(
         high = stops[-1] if timeline.end is None else timeline.end
         gaps = step.between(stops[:-1], starts[1:])
         gaps = np.where(gaps % 1 == 0, gaps, 1)
-        before, after = np.floor(step.between(low, starts[0])), np.floor(step.between(stops[-1], high))
+        before, after = (float(np.floor(step.between(*ends))) for ends in [(low, starts[0]), (stops[-1], high)])
         check_periods(len(starts) + gaps.sum() + max(before, 0) + max(after, 0), low, high, timeline)
         pieces += [step.after(stops[index], np.arange(1, gaps[index])) for index in np.flatnonzero(gaps > 1)]
         pieces += [step.after(starts[0], -np.arange(1, before + 1)), step.after(stops[-1], np.arange(1, after + 1))]

@@ -1,6 +1,7 @@
 """The account of what was read, and the phrases that it shares with error messages."""
 
 from collections.abc import Iterable
+from typing import SupportsInt
 
 WARNING = "Warning: "
 
@@ -13,7 +14,7 @@ class Notes(list[str]):
         self.append(WARNING + sentence)
 
 
-def counted(number: float, noun: str) -> str:
+def counted(number: SupportsInt, noun: str) -> str:
     """Such as "1 row" or "1,200 rows"."""
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 

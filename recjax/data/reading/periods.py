@@ -42,7 +42,7 @@ class Step:
 
     def grid(self, anchor: float, low: float, high: float, timeline: Timeline) -> np.ndarray:
         """The edges in step with `anchor` that just cover [low, high]."""
-        first, last = np.floor(self.between(anchor, low)), np.ceil(self.between(anchor, high))
+        first, last = float(np.floor(self.between(anchor, low))), float(np.ceil(self.between(anchor, high)))
         check_periods(last - first, low, high, timeline)
         return self.after(anchor, np.arange(first, last + 1))
 

@@ -224,7 +224,7 @@ def _time(counts: Counts, value: Any, name: str) -> float:
     except ValueError:
         raise InputError(f"{name} must be a time, or a date such as 1935-01-01; got {value!r}.") from None
     if name == "end":  # a year or a day runs to its last moment
-        moment = moment + np.timedelta64(1, np.datetime_data(moment.dtype)) - np.timedelta64(1, "ms")
+        moment = moment + np.ones((), moment.dtype.str.replace("M8", "m8")) - np.timedelta64(1, "ms")
     return float(clock.from_dates(moment, counts.time_unit, counts.origin))
 
 
