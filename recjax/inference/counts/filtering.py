@@ -101,7 +101,7 @@ class System(NamedTuple):
         offspring = self.dynamics.offspring(outlook.overall.mean[-1] / period.width * np.exp([[-0.1], [0.1]])) + TINY
         elasticity = 1 + 10 * (offspring[1] - offspring[0]) / (offspring[1] + offspring[0])
         law, active = observation.predict(outlook, elasticity, self.noise.reporting, self.noise.stray)
-        return Prediction(outlook, law, active, imported)
+        return Prediction(outlook, law, active, elasticity, imported)
 
     def absorb(self, ahead: Prediction, period: Period) -> tuple[Moments, Array, Array]:
         """The state after a period, its count's log chance, and the chance that the count came from an unseen outbreak.
@@ -124,7 +124,7 @@ class System(NamedTuple):
         shares = [jnp.where(reported, weight / total, index == 1) for index, weight in enumerate(weights)]
         seen = jax.tree.map(
             lambda some, none: jnp.where(count > 0, some, none),
-            observation.given_count(ahead.law, ahead.active, count),
+            observation.given_count(ahead.law, ahead.active, ahead.elasticity, count),
             _state(ahead.outlook.quiet),
         )
         parts = [seen, _state(ahead.outlook.overall), self._running_at(count / period.width)]
@@ -167,6 +167,7 @@ class Prediction(NamedTuple):
     outlook: Outlook
     law: Law
     active: Moments
+    elasticity: Array
     imported: Array
 
 

@@ -40,7 +40,8 @@ def predict(outlook: Outlook, elasticity: Array, reporting: Array, stray: Array)
     """The count's law, and the moments given at least one case.
 
     Args:
-        elasticity: d log(λ H) / d log λ. In simulations the skew follows it, from near 1 for Hawkes to near 0.
+        elasticity: d log(λ H) / d log λ. The skew that best predicts simulated counts follows it, from 0.8 for
+            Hawkes to near 0 at alpha = 1.
         reporting: The squared relative error of a report.
     """
     log_quiet, quiet, overall = outlook
@@ -51,19 +52,29 @@ def predict(outlook: Outlook, elasticity: Array, reporting: Array, stray: Array)
     further = positive(gap[-1] - 1, 1e-3 * chance)
     variance = covariance[-1, -1] + reporting * (covariance[-1, -1] + further * (further + 1))
     excess = positive(variance / further - 1, 1e-3)
-    skew = 0.5 + 0.7 * jnp.tanh((elasticity - 0.5) / 0.7)
+    skew = 0.35 + 0.7 * jnp.tanh((elasticity - 0.5) / 0.7)
     law = Law(log_quiet, further, further / excess, skew, stray, chance * (1 + further))
     return law, Moments(quiet.mean + gap, covariance)
 
 
-def given_count(law: Law, active: Moments, count: Array) -> Moments:
-    """The state after a count above 0, by the best linear estimate. Its variance grows with its mean."""
+def given_count(law: Law, active: Moments, elasticity: Array, count: Array) -> Moments:
+    """The state after a count above 0.
+
+    Where H falls as λ^(-α), each case adds about the same amount to the state's power 1 + α. So that power gets the
+    best linear estimate, with a variance that grows with its mean. An estimate linear in the state itself is too high
+    after both low and high counts, which biases beta upwards.
+    """
     variance = law.mean * (1 + law.mean / law.size)
     prior, gain = active.mean[:-1], active.covariance[:-1, -1] / variance
-    linear, floor = prior + gain * (count - 1 - law.mean), 0.01 * prior + TINY
+    shift, explained = gain * (count - 1 - law.mean), gain**2 * variance
+    level, power = positive(prior, jnp.sqrt(1e-4 * explained + TINY**2)), 0.7 + positive(1.3 - elasticity, 0.1)
+    floor = jnp.hypot(0.01, 0.15 * (power - 1))
+    log_ratio = jnp.log(positive(1 + power * shift / level, floor) / positive(1.0, floor)) / power
+    # Taking the root lowers the mean over all counts. This restores it, as for a lognormal law.
+    restored = (power - 1) / (2 * power**2) * jnp.log1p(explained * (power / level) ** 2)
     cases = np.arange(len(prior))[:, None] < len(prior) - 1  # the other coordinate is the noise in transmission
-    mean = jnp.where(cases, positive(linear, floor), linear)
-    growth = jnp.where(cases, jnp.sqrt(positive(linear, floor) / positive(prior, floor)), 1.0)
+    mean = jnp.where(cases, level * jnp.exp(log_ratio + restored), prior + shift)
+    growth = jnp.where(cases, jnp.exp((1 - power / 2) * log_ratio), 1.0)
     covariance = (active.covariance[:-1, :-1] - outer(gain, gain) * variance) * outer(growth, growth)
     diagonal = jnp.diagonal(covariance).T
     lift = positive(diagonal, jnp.where(cases, 1e-3 * mean**2 / (1 + jnp.abs(mean)), TINY)) - diagonal

@@ -43,6 +43,15 @@ def test_residuals_of_exact_simulations_are_standard_normal_and_independent(name
     assert check.warnings == ()
 
 
+def test_the_filtered_intensity_is_unbiased_after_low_and_high_counts():
+    edges = 7.0 * np.arange(3001)
+    events = rj.simulate(jax.random.key(2), TRUTH, edges[-1], capacity=2**16)
+    check = rj.check_counts(at_truth(rj.Counts.from_events(events, edges), TRUTH))
+    errors = check.intensity - rj.intensity(TRUTH, events, edges[1:])
+    for chosen in (check.pit < 0.1, check.pit > 0.9, np.abs(check.pit - 0.5) < 0.2):
+        assert abs(errors[chosen].mean()) < 3.5 * stats.sem(errors[chosen])
+
+
 def test_without_excitation_the_likelihood_is_poissons():
     random = np.random.default_rng(0)
     edges = np.cumsum(random.uniform(1, 9, 201))
@@ -86,7 +95,7 @@ def test_bands_invert_the_distribution_function(fit):
     assert np.all(checks.cdf(check._law, bands - 1) < levels[:, None])
 
 
-@given(st.floats(-6, -0.1), st.floats(0.05, 30), st.floats(0.5, 1e6), st.floats(-0.2, 1.2), st.floats(0, 0.3))
+@given(st.floats(-6, -0.1), st.floats(0.05, 30), st.floats(0.5, 1e6), st.floats(-0.35, 1.05), st.floats(0, 0.3))
 def test_the_laws_chances_distribution_function_and_sampler_agree(log_quiet, mean, size, skew, stray):
     law = observation.Law(*map(np.float64, (log_quiet, mean, size, skew, stray, -np.expm1(log_quiet) * (1 + mean))))
     values = np.arange(3000.0)
