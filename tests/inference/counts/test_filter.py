@@ -11,6 +11,7 @@ import recjax as rj
 from recjax.inference.counts import chain, checks, observation
 from recjax.inference.forecasting import from_counts
 from tests.inference.counts.conftest import TRUTH, at_truth, simulated, with_values
+from tests.inference.counts.particles import particle_scores
 
 pytestmark = pytest.mark.long_running
 
@@ -41,6 +42,15 @@ def test_residuals_of_exact_simulations_are_standard_normal_and_independent(name
     assert abs(residuals.mean()) < 3.5 / np.sqrt(len(residuals))
     assert abs(residuals.var() - 1) < 3.5 * np.sqrt(2 / len(residuals))
     assert check.warnings == ()
+
+
+@pytest.mark.parametrize("name", ["standard", "sparse", "hawkes"])
+def test_each_periods_chance_is_near_that_of_a_particle_filter(name):
+    counts = simulated(MODELS[name], periods=200)
+    exact = particle_scores(**MODELS[name].params, width=7.0, counts=counts.values, particles=8000, seed=0)
+    errors = rj.check_counts(at_truth(counts, MODELS[name])).log_scores - exact
+    assert np.mean(np.abs(errors)) < 0.05
+    assert abs(errors.mean()) < 3.5 * stats.sem(errors)
 
 
 def test_the_filtered_intensity_is_unbiased_after_low_and_high_counts():
