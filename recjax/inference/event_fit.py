@@ -18,8 +18,9 @@ from recjax.inference.estimates import fit_fields
 from recjax.inference.host import in_float64, prepared
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
-from recjax.inference.solve import EventProblem, event_problem, iteration_limit, nests_hawkes, solve_problem
+from recjax.inference.solve import EventProblem, event_problem, iteration_limit, solve_problem
 from recjax.inference.solver import NEWTON_ITERATIONS, Status, maximise
+from recjax.inference.starts import nests_hawkes
 from recjax.model import backgrounds
 from recjax.model.model import Model
 from recjax.model.unconstrained import entries
@@ -113,6 +114,11 @@ def _data_warnings(events: Events) -> list[str]:
         warnings.append(
             f"{tied:,} of {events.total:,} events share their time with an earlier one, and ties cannot excite each "
             "other. If the times are rounded, short delays are distorted: fit them as Counts."
+        )
+    if not np.ndim(events.count) and events.total > 1 and events._gaps[0] > 0.9 * events._duration:
+        warnings.append(
+            f"The first event comes after over 90% of the window, which starts at {float(events.start):g}. The quiet "
+            "time before it is fitted as data. If observation began later, give start."
         )
     return warnings
 

@@ -110,17 +110,12 @@ class EventProblem(Problem):
         """The mean time between events."""
         return jnp.sum(self.events._duration) / self.size()
 
-    def with_given_alpha(self, x: Array) -> Array:
-        """A Hawkes vector with the template's alpha, and if kappa is free the same H at the mean rate."""
-        names, alpha = np.array(self.mapping.names), self.mapping.template.params["alpha"]
-        return x + alpha * ((names == "alpha") + (names == "kappa") * jnp.log(self.rate()))
-
-    def candidates(self) -> Array:
+    def candidates(self, ratios: tuple[float, ...], alpha: float) -> Array:
         """Starts over the delays that the data could show. In space, long delays are costly, and unlikely."""
         longest = jnp.clip(
             jnp.max(self.events.count) / 4, 1.0, 3000.0 if self.mapping.template.space is None else 100.0
         )
-        return starts.candidates(self.mapping, self.rate(), 0.003 * self.gap(), longest * self.gap(), alpha=0.0)
+        return starts.candidates(self.mapping, self.rate(), 0.003 * self.gap(), longest * self.gap(), ratios, alpha)
 
 
 def solve(
@@ -191,28 +186,22 @@ def solve_problem(problem: EventProblem, limit: Array, optimizer: Any) -> Soluti
     )
 
 
-def nests_hawkes(mapping: Unconstrained) -> bool:
-    """Whether the free parameters include the power law's alpha."""
-    return isinstance(mapping.template.productivity, productivities.PowerLaw) and "alpha" in mapping.names
-
-
 def _search(problem: EventProblem, limit: Array, optimizer: Any) -> tuple[Search, Array, Array]:
-    mapping, nested = problem.mapping, nests_hawkes(problem.mapping)
-    grid, given = problem.candidates(), mapping.to_vector()
-    values = lax.map(problem, jnp.concatenate([grid, given[None]]))
+    mapping, nested = problem.mapping, starts.nests_hawkes(problem.mapping)
+    ordinary, persistent = problem.candidates(starts.ORDINARY, 0.0), problem.candidates(starts.PERSISTENT, 1.0)
+    grid = jnp.concatenate([ordinary, persistent, mapping.to_vector()[None]])
+    values = lax.map(problem, grid)
     values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-    everything = np.ones(len(given), bool)
+    first, second = lax.top_k(values[: len(ordinary)], 2)[1]
+    rare = len(ordinary) + jnp.argmax(values[len(ordinary) : -1])
+    # Each stage is a start, whether alpha is held at 0, and whether it runs however poor the start looks.
+    stages = [(first, False, True), (second, False, False)]
     if nested:
-        first, second = lax.top_k(values[:-1], 2)[1]
-        # The last start has the caller's alpha: the data-driven scales, unless the caller's own are better.
-        other = jnp.where(values[-1] > values[first], given, problem.with_given_alpha(grid[first]))
-        origins = jnp.stack([grid[first], grid[first], grid[second], grid[second], other])
-        promise = jnp.stack([jnp.inf, jnp.inf, values[second], values[second], jnp.maximum(values[-1], values[first])])
-        held = np.array([True, False, True, False, False])
-    else:
-        promise, order = lax.top_k(values, 3)
-        origins, held = jnp.concatenate([grid, given[None]])[order], np.zeros(3, bool)
-    free = everything & ~(held[:, None] & (np.array(mapping.names) == "alpha"))
+        stages = [(start, held, always) for start, _, always in stages for held in (True, False)]
+    stages += [(rare, False, type(mapping.template.productivity) is not productivities.Constant), (-1, False, False)]
+    order, (held, always) = jnp.array([stage[0] for stage in stages]), np.array([stage[1:] for stage in stages]).T
+    origins, promise = grid[order], jnp.where(always, jnp.inf, values[order])
+    free = ~(held[:, None] & (np.array(mapping.names) == "alpha"))
 
     def stage(carry: tuple[Any, ...], plan: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
         (best, previous, hawkes, iterations), (origin, promise, free, held, continues) = carry, plan

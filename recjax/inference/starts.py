@@ -8,27 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax._pytree import Array
+from recjax.model import productivities
 from recjax.model.model import Model
 from recjax.model.part import Part
 from recjax.model.unconstrained import Unconstrained
 
 AnyPart = TypeVar("AnyPart", bound=Part)
 
-BRANCHING_RATIOS = (0.4, 0.9)
+ORDINARY = (0.4, 0.9)  # branching ratios
+# When rare introductions start large outbreaks, the maximum is far from that of Hawkes, with a valley between them.
+PERSISTENT = (0.99, 0.999)
 DELAYS = 7
 SPREADS = (0.003, 0.02, 0.15)  # as shares of the region's side
 
 
-def candidates(mapping: Unconstrained, rate: Array, shortest: Array, longest: Array, **held: float) -> Array:
+def nests_hawkes(mapping: Unconstrained) -> bool:
+    """Whether the free parameters include the power law's alpha."""
+    return isinstance(mapping.template.productivity, productivities.PowerLaw) and "alpha" in mapping.names
+
+
+def candidates(
+    mapping: Unconstrained, rate: Array, shortest: Array, longest: Array, ratios: tuple[float, ...], alpha: float
+) -> Array:
     """Vectors over a grid of branching ratios, delays and spreads, each with the observed mean rate.
 
     Args:
         rate: Cases per unit of time and area.
         shortest, longest: The range of the delays.
-        held: Values to put into the free parameters of these names.
+        alpha: Its value, if the model has one that is free.
     """
-    model = mapping.template._with({name: value for name, value in held.items() if name in mapping.names})
-    grid = itertools.product(BRANCHING_RATIOS, np.linspace(0, 1, DELAYS), SPREADS if model.space else (1.0,))
+    model = mapping.template._with({"alpha": alpha} if nests_hawkes(mapping) else {})
+    grid = itertools.product(ratios, np.linspace(0, 1, DELAYS), SPREADS if model.space else (1.0,))
 
     def vector(ratio: Array, position: Array, spread: Array) -> Array:
         delay = shortest * (longest / shortest) ** position

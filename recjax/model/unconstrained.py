@@ -72,6 +72,8 @@ def unconstrain(model: Model, fixed: Mapping[str, Any] | None = None) -> Unconst
     >>> float(mapping.to_model(mapping.to_vector()).params["alpha"])
     1.0
     """
+    if not isinstance(fixed, Mapping | None):
+        raise InputError(f'fixed must pair names with values, as in {{"alpha": 1.0}}; got {fixed!r}.')
     held: set[str] = set()
     declared = entries(model)
     for name, value in (fixed or {}).items():

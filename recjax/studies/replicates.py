@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from recjax._pytree import Array
 from recjax.engine.simulation import Case, simulate, simulate_sums
-from recjax.inference.solve import nests_hawkes, solve
+from recjax.inference.solve import solve
+from recjax.inference.starts import nests_hawkes
 from recjax.model.model import Model
 from recjax.model.unconstrained import unconstrain
 

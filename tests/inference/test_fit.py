@@ -91,6 +91,15 @@ def test_never_below_hawkes_or_the_truth(seed):
     assert found >= rj.log_likelihood(truth, events.pad(2000))
 
 
+@pytest.mark.parametrize("params", [(0.1, 2.0, 1.0, 2.0), (0.01, 2.0, 1.0, 1.0), (0.03, 4.0, 2.0, 1.0)])
+def test_it_passes_the_false_maximum_near_hawkes(params):
+    truth = rj.recursive(*params)
+    for seed in range(5):
+        events = simulated(seed, truth)
+        with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):  # mu may not be identified
+            assert rj.fit(events).log_likelihood >= rj.log_likelihood(truth, events.pad(2000))
+
+
 def test_fixing_and_the_profile_interval(events, fit):
     for end in fit.profile_interval("alpha"):
         held = rj.fit(events, fixed={"alpha": end})
@@ -116,6 +125,8 @@ def test_non_convergence_and_rounded_times_are_flagged(events):
     assert not stopped.converged and "NOT converged" in stopped.summary()
     with pytest.warns(rj.RecjaxWarning, match="share their time"):
         rj.fit(rj.Events.from_times(events.to_numpy().round(1), 0.0, events.end + 1))
+    with pytest.warns(rj.RecjaxWarning, match="If observation began later"):
+        rj.fit(rj.Events.from_times(1.7e9 + events.to_numpy(), end=1.7e9 + events.end))
 
 
 def test_an_optax_optimiser(events, fit):
@@ -194,6 +205,7 @@ def test_bad_files_and_arguments_are_named(events, tmp_path):
     for message, call in {
         "no events": lambda: rj.fit(rj.Events.from_times([], 0.0, 1.0)),
         "beta must": lambda: rj.fit(events, fixed={"beta": np.nan}),
+        "must pair names": lambda: rj.fit(events, fixed=["alpha"]),
         "Cannot fix": lambda: rj.fit(events, fixed={"gamma": 1.0}),
         "Cannot fit a ndarray": lambda: rj.fit(events.to_numpy()),
         "optax": lambda: rj.fit(events, optimizer="adam"),

@@ -16,7 +16,8 @@ from recjax.inference.estimates import fit_fields
 from recjax.inference.host import in_float64
 from recjax.inference.profile import Likelihood
 from recjax.inference.result import Fit, HawkesTest
-from recjax.inference.solve import nests_hawkes
+from recjax.inference.solver import Status
+from recjax.inference.starts import nests_hawkes
 from recjax.model.model import Model
 from recjax.model.unconstrained import Unconstrained, unconstrain
 
@@ -43,6 +44,8 @@ def best_peak(landscape: Landscape, overdispersion: bool | None) -> tuple[Peak, 
     # Where the plain model is far off, its likelihood is rough and not worth a long search.
     brief = landscape._replace(limit=min(landscape.limit, _BRIEF))
     plain = brief.climb(landscape.ranked(landscape.grid)[0], landscape.plain)
+    if plain.status == Status.CONVERGED:
+        plain = brief.with_less_background(plain)
     if overdispersion or (overdispersion is None and _hints_at_noise(landscape.problem, plain)):
         origins = np.vstack([plain.x, landscape.grid])
         origins[:, -noise.SIZE :] = noise.TYPICAL

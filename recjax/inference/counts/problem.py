@@ -22,6 +22,7 @@ from recjax.inference.counts import filtering, noise
 from recjax.inference.counts.arguments import check_counts_pair, counts_on_host, data_of
 from recjax.inference.counts.chain import chain_of
 from recjax.inference.counts.filtering import Periods, Track
+from recjax.inference.host import in_float64
 from recjax.inference.result import Fit
 from recjax.inference.solver import Point, Problem
 from recjax.model import productivities
@@ -53,7 +54,7 @@ class CountProblem(Problem):
     @classmethod
     def of(cls, mapping: Unconstrained, periods: Periods) -> CountProblem:
         """Hawkes is run as the power law at alpha = 0, so that the two share compiled code."""
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), mapping.template)
+        model = in_float64(mapping.template)
         if type(model.productivity) is productivities.Constant:
             power_law = productivities.PowerLaw(1.0, 0.0)._replace(kappa=model.params["kappa"], alpha=np.zeros(()))
             model = model._replace(productivity=power_law)

@@ -18,6 +18,7 @@ from recjax.model.unconstrained import Unconstrained
 
 _TOLERANCE = 1e-4  # on the gain that Newton's method predicts: about 0.01 standard errors
 _FLAT = 0.1  # curvature; along flatter axes the stencil stops growing
+_LITTLE = 0.05  # background, as a share of the mean rate
 
 
 class Peak(NamedTuple):
@@ -107,6 +108,16 @@ class Landscape(NamedTuple):
         found = max(peaks, key=lambda peak: peak.value + 1e-3 * (peak.status == Status.CONVERGED))
         return found._replace(iterations=sum(peak.iterations for peak in peaks))
 
+    def with_less_background(self, peak: Peak) -> Peak:
+        """The peak, or a higher one with almost no background; see `starts.PERSISTENT`."""
+        names = self.problem.mapping.names
+        if "mu" not in names or peak.x[names.index("mu")] < np.log(_LITTLE * self.rate):
+            return peak
+        origins = self.grid[self.grid[:, names.index("mu")] < np.log(_LITTLE * self.rate)]
+        other = self.climb(self.ranked(origins)[0], peak.free, peak.value)
+        better = other.status == Status.CONVERGED and other.value > peak.value + 1e-2
+        return (other if better else peak)._replace(iterations=peak.iterations + other.iterations)
+
     def climb(self, x: np.ndarray, free: np.ndarray, rival: float = -np.inf) -> Peak:
         """Trust-region Newton steps in the `free` entries. Below a `rival` value, the gap needs only three digits."""
         inverse = np.linalg.inv(self.basis)[:, free]
@@ -159,7 +170,8 @@ def _step(gradient: np.ndarray, curvatures: np.ndarray, radius: float) -> np.nda
 def _starts(
     mapping: Unconstrained, rate: Array, shortest: Array, longest: Array, start: Array, span: Array
 ) -> tuple[Array, Array]:
-    grids = [starts.candidates(mapping, rate, shortest, longest), mapping.to_vector()[None]]
-    if "alpha" in mapping.names:
-        grids.append(starts.candidates(mapping, rate, shortest, longest, alpha=0.0))
+    grids = [starts.candidates(mapping, rate, shortest, longest, (*starts.ORDINARY, starts.PERSISTENT[0]), 1.0)]
+    grids.append(mapping.to_vector()[None])
+    if starts.nests_hawkes(mapping):
+        grids.append(starts.candidates(mapping, rate, shortest, longest, starts.ORDINARY, 0.0))
     return jnp.concatenate(grids), starts.basis(mapping, grids[0][3], rate, start, span)
