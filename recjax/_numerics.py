@@ -23,6 +23,11 @@ _ATANH_BELOW = [Fraction(1), Fraction(-36, 17), Fraction(126, 85), Fraction(-84,
 _ATANH_ABOVE = [sum(_ATANH_BELOW[j] / (2 * (k - j) + 1) for j in range(k + 1)) for k in range(5)]
 
 
+def constant(table: np.ndarray) -> np.ndarray:
+    """A module's array, for use in a trace. JAX remembers an array at the precision in which it first met it."""
+    return table.copy()
+
+
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Σ coefficients[k] x^k by Horner's rule."""
     total = float(coefficients[-1])

@@ -190,7 +190,10 @@ class Events(Pytree):
             return np.array(np.asarray(self.times)[:count])
         # In float32 the gaps are far more precise than the times.
         elapsed = np.cumsum(np.asarray(self._gaps, np.float64)[:count])
-        return np.minimum(float(self.start) + elapsed, float(self.start) + float(self._duration))
+        return np.minimum(float(self.start) + elapsed, self._exact_end())
+
+    def _exact_end(self) -> float:
+        return float(self.end) if self.end.dtype == np.float64 else float(self.start) + float(self._duration)
 
     def unstack(self) -> list[Events]:
         """The separate series, on the host. A single series gives a list of one."""
@@ -221,8 +224,7 @@ class Events(Pytree):
 
     def window(self, start: float | None = None, end: float | None = None) -> Events:
         """One series in a narrower window, in float64 on the host. Earlier events become history."""
-        own_start = float(self.start)
-        own_end = float(self.end) if self.times.dtype == np.float64 else own_start + float(self._duration)
+        own_start, own_end = float(self.start), self._exact_end()
         first, last = own_start if start is None else start, own_end if end is None else end
         if first < own_start or last > own_end:
             raise InputError(f"[{first:g}, {last:g}] reaches outside the observed [{own_start:g}, {own_end:g}].")

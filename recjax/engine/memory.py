@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from recjax._numerics import constant
 from recjax._pytree import Array, Pytree
 from recjax.engine.pairs import Pairs
 
@@ -78,7 +79,7 @@ class Memory(Pytree):
             children = [self._node(end - size, size), self._node(end, size)]
             offsets = jnp.concatenate([(origin - first) + offsets for origin, offsets, _ in children])
             angles = jnp.arccos(jnp.clip(2 * offsets / jnp.where(span > 0, span, 1.0) - 1, -1, 1))
-            basis = _dot(jnp.cos(angles[:, None] * np.arange(BLOCK)), _TO_SERIES)
+            basis = _dot(jnp.cos(angles[:, None] * np.arange(BLOCK)), constant(_TO_SERIES))
             merged = _dot(table[jnp.stack([index for _, _, index in children])].ravel(), basis)
             return 2 * size, table.at[len(self.times) + end - size].set(merged)
 
@@ -127,7 +128,7 @@ class Memory(Pytree):
     def _node(self, end: Array, size: Array) -> tuple[Array, Array, Array]:
         """The node of `size` blocks that ends at `end`: its first time, its points from then, and its row."""
         first, span = self._extent(end, size)
-        offsets = jnp.where(size == 1, self.times[end - 1] - first, span * _POINTS)
+        offsets = jnp.where(size == 1, self.times[end - 1] - first, span * constant(_POINTS))
         return first, offsets, jnp.where(size == 1, end - 1, len(self.times) + end - size // 2)
 
 

@@ -1,5 +1,6 @@
 """Checks that a model and events belong together, and runs a function over stacked series."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from recjax._pytree import Array, is_traced
 from recjax.data.events import Events
-from recjax.errors import InputError
-from recjax.model.kernels import Exponential
+from recjax.engine import scan
+from recjax.errors import InputError, RecjaxWarning
+from recjax.model.backgrounds import Constant
+from recjax.model.kernels import Mixture
 from recjax.model.model import Model
 
 
@@ -18,7 +21,9 @@ def check_model(model: Model) -> None:
     """Refuse anything but one model."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as recjax.recursive(...) or fit.model; got {type(model).__name__}.")
-    single = {"mu", "kappa", "alpha"} | ({"beta"} if isinstance(model.kernel, Exponential) else set())
+    lists = {"cos", "sin", "effects", "levels", "share", "beta" * isinstance(model.kernel, Mixture)}
+    own = [part for part in model._parts().values() if type(part).__module__.startswith("recjax.")]
+    single = {"mu", "kappa", "alpha"} | {name for part in own for name in part.declarations()} - lists
     for name, value in model.params.items():
         if name in single and np.ndim(value):
             raise InputError(f"{name} must be one number; got shape {value.shape}. Use jax.vmap for many models.")
@@ -35,12 +40,33 @@ def check_window(model: Model, start: Array, end: Array) -> None:
             )
 
 
+def check_precision(model: Model, events: Events) -> None:
+    """Warn where float32 cannot hold the times. Only the scan under a constant background works from gaps alone."""
+    if jnp.result_type(float) == jnp.float64 or is_traced(events):
+        return
+    duration, trouble = np.asarray(events._duration), None
+    if type(model.background) is not Constant and np.any(np.spacing(np.float32(events.end)) > 1e-4 * duration):
+        trouble = "the window is too far from time 0 for a background that varies"
+    if not scan.applies(model):
+        gaps = np.asarray(events._gaps)
+        blurred = (gaps < 2 * np.spacing(np.float32(duration))[..., None]) & (np.arange(gaps.shape[-1]) > 0)
+        blurred &= np.arange(gaps.shape[-1]) < np.asarray(events.count)[..., None]
+        # In float64 data a gap of 0 is a true tie; in a float32 simulation it is rounding.
+        if np.sum(blurred & ((gaps > 0) | (gaps.dtype == np.float32))) > max(0.005 * events.total, 2):
+            trouble = "many events are closer than it can tell apart over this window"
+    if trouble:
+        message = f'The result is inaccurate in float32: {trouble}. Call jax.config.update("jax_enable_x64", True).'
+        warnings.warn(message, RecjaxWarning, stacklevel=4)
+
+
 def check_pair(model: Model, events: Events) -> None:
     """Refuse events that the model cannot describe. Checks of values are skipped for tracers; see `valid`."""
     check_model(model)
     if not isinstance(events, Events):
-        raise InputError(f"Expected Events, from Events.from_times or Counts.spread; got {type(events).__name__}.")
+        sources = "Events.from_times, Events.stack or Counts.spread"
+        raise InputError(f"Expected Events, from {sources}; got {type(events).__name__}.")
     check_window(model, events.start, events.end)
+    check_precision(model, events)
     if model.marks is not None and events.marks is None:
         raise InputError("The model has a MarkScaling, but the events have no marks. Give marks= with the events.")
     if model.space is None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from recjax._numerics import constant
 from recjax._pytree import Array, Pytree, static
 from recjax.engine.forward import weighted, with_derivatives
 from recjax.model.kernels import Kernel
@@ -43,7 +44,7 @@ class Pairs(Pytree):
     @classmethod
     def up_to(cls, longest: Array, kernel: Kernel, space: Space | None = None, survival: bool = False) -> Pairs:
         """Tabulate the bound for lags up to `longest`."""
-        pairs = cls(kernel, space, lax.stop_gradient(longest + 1e-30) * _TABLE_LAGS, None, survival)
+        pairs = cls(kernel, space, lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), None, survival)
         peaks = lax.stop_gradient(pairs)(pairs.lags, space and jnp.zeros(space.dimensions))
         return pairs._replace(bounds=jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)))
 

@@ -18,7 +18,7 @@ from recjax.data.checks import as_finite
 from recjax.data.events import Events, Outcome
 from recjax.engine import scan
 from recjax.engine.memory import BLOCK
-from recjax.engine.pairing import check_model, check_pair, check_window
+from recjax.engine.pairing import check_model, check_pair, check_precision, check_window
 from recjax.engine.pairwise import background_rate
 from recjax.engine.processes import BranchingProcess, Drawn, Process, StateProcess
 from recjax.errors import InputError, RecjaxWarning
@@ -72,6 +72,8 @@ def simulate(
         check_pair(model, history)
         if np.ndim(history.count):
             raise InputError("history must be one series. Use jax.vmap for several.")
+        if not is_traced((start, history.end)) and start not in (0, history.end):
+            raise InputError(f"With history, the simulation starts at its end, {history.end:g}. Leave out start.")
         labels = {name: getattr(history, name) for name in ("time_unit", "origin", "space_unit")}
         start, history = history.end, _as_history(history)
     start, end = _checked_window(key, model, start, end)
@@ -87,6 +89,10 @@ def simulate(
         rows = min(4 * rows, _most_stored(model))
     if events.truncated:
         warnings.warn(Outcome(int(events.outcome)).message, RecjaxWarning, stacklevel=2)
+    if events.times.dtype != np.float64:  # which may not hold the window
+        last = start + float(events._duration) if events.truncated else end
+        events = events._replace(start=np.float64(start), end=np.float64(last))
+        check_precision(model, events)
     return events
 
 

@@ -29,17 +29,17 @@ def on_host(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
         model, events = given.arguments["model"], given.arguments["events"]
         if is_traced((args, kwargs)):
             raise InputError(f"{function.__name__} runs on the host, so it cannot be used under jit, vmap or grad.")
-        check_pair(model, events)
-        given.arguments.update(model=in_float64(model), events=prepared(events))
         with jax.enable_x64(True):
+            check_pair(model, events)
+            given.arguments.update(model=in_float64(model), events=prepared(events))
             return function(*given.args, **given.kwargs)
 
     return wrapped
 
 
 def in_float64(model: Model) -> Model:
-    """The model with NumPy leaves."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
+    """The model with new NumPy leaves, which JAX cannot have met in float32."""
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), model)
 
 
 def prepared(events: Events, growth: int = 2) -> Events:

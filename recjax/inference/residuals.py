@@ -78,7 +78,12 @@ def rescale(model: Model, events: Events) -> Rescaled:
 
     if not events.total:
         raise InputError("There are no events, so there are no residuals.")
-    gaps = np.concatenate([np.diff(compensator(model, series), prepend=0.0) for series in events.unstack()])
+    # Series are laid end to end. Dropping each one's last, unfinished gap would leave too many short ones.
+    rescaled, reached = [], 0.0
+    for series in events.unstack():
+        rescaled.append(reached + np.asarray(compensator(model, series)))
+        reached += float(compensator(model, series, series.end)) if np.ndim(events.count) else 0.0
+    gaps = np.diff(np.concatenate(rescaled), prepend=0.0)
     test = stats.kstest(_finite(gaps), "expon")
     return Rescaled(gaps, float(test.statistic), float(test.pvalue))
 

@@ -95,8 +95,8 @@ class Part(Pytree):
     def __post_init__(self) -> None:
         self._convert()
         for name, declaration in self.declarations().items():
-            for leaf in jax.tree.leaves(getattr(self, name)):
-                if not is_traced(leaf) and not np.all(declaration.holds(np.asarray(leaf))):
+            for leaf in jax.tree.leaves(getattr(self, name), is_leaf=lambda node: node is None):
+                if leaf is None or not (is_traced(leaf) or np.all(declaration.holds(np.asarray(leaf)))):
                     raise InputError(f"{name} must be {declaration.describe()}; got {np.asarray(leaf).tolist()}.")
         with jax.ensure_compile_time_eval():
             self.check()

@@ -77,3 +77,11 @@ def test_declustering_a_series_longer_than_one_tile():
     np.testing.assert_allclose(found.background + table.sum(axis=1), 1, atol=1e-9)
     assert table.nnz < 200 * events.total
     np.testing.assert_array_equal(found.most_likely()[0][1:], table.argmax(axis=1)[1:])
+
+
+def test_many_short_series_are_rescaled_end_to_end():
+    random = np.random.default_rng(0)
+    series = [rj.Events.from_times(random.uniform(0, 5, count), 0.0, 5.0) for count in random.poisson(5, 400)]
+    rescaled = rj.rescale(rj.hawkes(1.0, 0.0, 1.0), rj.Events.stack(series))
+    joined = np.concatenate([5 * index + one.to_numpy() for index, one in enumerate(series)])
+    np.testing.assert_allclose(rescaled.gaps, np.diff(joined, prepend=0), atol=1e-9)
