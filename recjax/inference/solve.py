@@ -195,7 +195,7 @@ def _search(problem: EventProblem, limit: Array, optimizer: Any) -> tuple[Search
     first, second = lax.top_k(values[: len(ordinary)], 2)[1]
     rare = len(ordinary) + jnp.argmax(values[len(ordinary) : -1])
     # Each stage is a start, whether alpha is held at 0, and whether it runs however poor the start looks.
-    stages = [(first, False, True), (second, False, False)]
+    stages: list[tuple[Any, bool, bool]] = [(first, False, True), (second, False, False)]
     if nested:
         stages = [(start, held, always) for start, _, always in stages for held in (True, False)]
     stages += [(rare, False, type(mapping.template.productivity) is not productivities.Constant), (-1, False, False)]
