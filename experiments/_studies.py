@@ -100,9 +100,11 @@ def totals(key: jax.Array, models: Sequence[rj.Model], end: float) -> dict[str, 
 
 def described(params: Mapping[str, Any]) -> str:
     """Parameters in a line of text."""
-    return ", ".join(
-        f"{symbol(name)} = {np.round(value, 6).tolist()}".removesuffix(".0") for name, value in params.items()
-    )
+
+    def text(value: Any) -> str:
+        return f"[{', '.join(map(text, value))}]" if np.ndim(value) else f"{float(value):.6g}"
+
+    return ", ".join(f"{symbol(name)} = {text(value)}" for name, value in params.items())
 
 
 def symbol(name: str) -> str:

@@ -40,7 +40,7 @@ def add_counts(report: Report, fit: rj.Fit, data: rj.Counts) -> None:
     fits.add_shapes(
         report, fit, np.quantile(check.intensity, np.linspace(0, 1, 101), weights=cases, method="inverted_cdf")
     )
-    counts.add_productivity(report, data, check)
+    counts.add_productivity(report, fit, data, check)
     counts.add_checks(report, data, check)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import recjax as rj
-from recjax.report.fits import p_value
+from recjax.report.fits import p_value, productivity_band, reading_of_h
 from recjax.report.page import Report, number
 from recjax.report.style import BLUE, GREY, INK, ORANGE, figure, scatter, time_axis
 
@@ -44,24 +44,25 @@ def add_expected(report: Report, counts: rj.Counts, check: Any) -> None:
     )
 
 
-def add_productivity(report: Report, counts: rj.Counts, check: Any) -> None:
+def add_productivity(report: Report, fit: rj.Fit, counts: rj.Counts, check: Any) -> None:
     """H(λ) over time."""
     drawing, axes = figure(height=2.8)
     edges = time_axis(axes, counts)(check.edges)
     _shade_unreported(axes, edges, counts.reported)
     axes.axhline(1, color=INK, linestyle=":", linewidth=1)
     axes.plot(edges[1:], check.productivity, color=BLUE, linewidth=1 if len(edges) < 500 else 0.6)
-    axes.set(ylabel="Cases caused by each case", yscale="log", xlim=edges[[0, -1]])
+    axes.fill_between(edges[1:], *productivity_band(fit, check.intensity), color=BLUE, alpha=0.2, linewidth=0)
+    limits = max(min(check.productivity.min() / 1.5, 0.8), 1e-6), max(check.productivity.max() * 1.5, 1.25)
+    axes.set(ylabel="Cases caused by each case", yscale="log", xlim=edges[[0, -1]], ylim=limits)
     cases = np.nan_to_num(check.observed)
     typical = np.quantile(check.productivity, [0.05, 0.95], weights=cases, method="inverted_cdf")
     report.figure(
         "productivity",
         drawing,
         "Productivity over time: the number of further cases that each case causes, given how common the disease is "
-        "at the end of each period. It plays the part of a reproduction number, so cases tend to rise while it is "
-        f"above the dotted line at 1. Nine cases in ten occurred while it was between {number(typical[0], 3)} and "
-        f"{number(typical[1], 3)}. It follows from the fitted H and the counts alone, so it leaves out any drift or "
-        "season in transmission, and cannot show the effect of a control measure.",
+        f"at the end of each period, with pointwise 95% intervals. {reading_of_h(fit)} Nine cases in ten occurred "
+        f"while it was between {number(typical[0], 3)} and {number(typical[1], 3)}. It follows from the fitted H and "
+        "the counts alone, so it cannot show the effect of a control measure.",
     )
 
 

@@ -16,7 +16,7 @@ CLEAR_FAILURE = 0.01
 def add_rate(report: Report, fit: rj.Fit, events: rj.Events, edges: np.ndarray | None = None, label: str = "") -> None:
     """The cases in each period beside the fitted rate."""
     if edges is None:
-        edges = np.linspace(float(events.start), float(events.end), int(np.clip(events.total / 5, 20, 200)) + 1)
+        edges = rate_edges(events)
     widths = np.diff(edges)
     drawing, axes = figure()
     x = time_axis(axes, events)
@@ -34,6 +34,15 @@ def add_rate(report: Report, fit: rj.Fit, events: rj.Events, edges: np.ndarray |
         f"{label}The rate of cases in each of {len(widths):,} periods, and the model's intensity averaged over the "
         "same periods. The intensity responds to each case as it occurs, so close agreement is no proof of a good fit.",
     )
+
+
+def rate_edges(events: rj.Events) -> np.ndarray:
+    """Periods of about five cases. Times that are whole numbers get whole periods, or some would hold a day more."""
+    start, end = float(events.start), float(events.end)
+    periods, elapsed = int(np.clip(events.total / 5, 20, 200)), events.to_numpy() - start
+    if np.any(elapsed % 1) or end - start < 2:
+        return np.linspace(start, end, periods + 1)
+    return np.append(np.arange(start, end, np.ceil((end - start) / periods)), end)
 
 
 def add_checks(

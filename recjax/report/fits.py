@@ -15,11 +15,18 @@ from recjax.report.page import Report, number
 from recjax.report.style import BLUE, GREY, INK, figure, time_axis
 
 _Z = 1.959964
+_LONG_TAIL = 3.0  # the mean delay over the median, which is 1.44 for the exponential kernel
+_CLEAR_SWING = 0.1  # in log H
 
 
 def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) -> None:
     """The estimates and their meaning: on the page, in the terminal's summary and in result.json."""
     report.warn(*fit.warnings)
+    if fit.converged and fit.data is not None and 4 * _delay_quantiles(fit.model)[0] > fit.data.end - fit.data.start:
+        report.warn(
+            "The typical delay is more than a quarter of the window. Unless the disease is that slow, it reflects a "
+            "trend or lasting differences between places, and not transmission."
+        )
     report.summary += [line for line in fit.summary().splitlines() if not line.startswith("Warning: ")]
     report.result |= fields(fit)
     report.section("Estimates")
@@ -45,6 +52,12 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
         f"{fit.integral_ratio:.4f} times the cases observed. The intervals assume that the model is right.",
     )
     report.bullets(meanings(fit))
+    report.text(
+        "The intensity is the rate at which the model expects cases at a given moment, and measures how common the "
+        "disease is. The delay is inferred from how the cases cluster, not from known pairs, and reporting patterns "
+        "can shorten it. Compare it with the disease's known serial interval before relying on it; fit.fixed holds "
+        "a parameter at a known value."
+    )
 
 
 def fields(fit: rj.Fit) -> dict[str, Any]:
@@ -60,9 +73,11 @@ def headline(fit: rj.Fit) -> str:
         return "The fit did not converge, so do not rely on the figures below."
     if fit.unidentified:
         return f"These data do not pin down {', '.join(fit.unidentified)}, so read the figures below with care."
+    median = _telling_median(fit)
+    kind, delay = ("mean", fit.mean_delay) if median is None else ("median", median)
     return (
-        f"The fitted model traces {1 - fit.background_share:.1%} of the cases to earlier cases, after a mean delay of "
-        f"{duration(fit.time_unit, fit.mean_delay)}. The other {fit.background_share:.1%} arise from the background."
+        f"The fitted model traces {1 - fit.background_share:.1%} of the cases to earlier cases, after a {kind} delay "
+        f"of {duration(fit.time_unit, delay)}. The other {fit.background_share:.1%} arise from the background."
     )
 
 
@@ -74,14 +89,23 @@ def interval(fit: rj.Fit, name: str) -> str:
 
 
 def duration(unit: str | None, *lengths: float) -> str:
-    """A length of time or a range of them, in days if that is clearer than a fraction of a longer unit.
+    """A length of time or a range of them, in a shorter unit if that is clearer than a fraction.
 
     >>> duration("week", 0.5), duration(None, 3.0, 4.0)
     ('3.5 days', '3 to 4 time units')
     """
-    days = SECONDS.get(unit or "", 0) / SECONDS["day"]
-    scale, unit = (days, "day") if days > 1 and lengths[0] < 1 else (1.0, unit or "time unit")
+    scale, unit = _readable(unit, lengths[0])
     return f"{' to '.join(number(length * scale, 3) for length in lengths)} {unit}s"
+
+
+def _readable(unit: str | None, length: float) -> tuple[float, str]:
+    """The unit that suits a length of time, after the factor that converts to it."""
+    if unit not in SECONDS:
+        return 1.0, unit or "time unit"
+    limits = {"second": 60, "minute": 3600, "hour": 6 * 3600, "day": SECONDS[unit]}
+    suited = (name for name, limit in limits.items() if length * SECONDS[unit] < limit)
+    chosen = min(unit, next(suited, unit), key=SECONDS.__getitem__)
+    return SECONDS[unit] / SECONDS[chosen], chosen
 
 
 def p_value(value: float) -> str:
@@ -99,9 +123,10 @@ def rate_unit(fit: rj.Fit, *, in_space: bool = True) -> str:
 def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
     """H over the `intensities` at which cases occurred, the delay, and the background if it varies."""
     report.section("How transmission works in the fitted model")
-    low, high = np.min(intensities), np.max(intensities)
-    rates = np.geomspace(low / 1.2, high * 1.2, 200)
-    lags = np.linspace(0, 1, 201)[1:] * float(_long_delay(fit.model))
+    rates = _around(intensities)
+    median, longest = np.asarray(_delay_quantiles(fit.model))
+    lags = np.linspace(0, 1, 201)[1:] * min(8 * median, longest)  # a heavy tail would squash the rest
+    scale, unit = _readable(fit.time_unit, median)
     drawing, (left, right) = figure(1, 2)
     left.plot(
         np.quantile(intensities, np.linspace(0, 1, 101)),
@@ -118,15 +143,15 @@ def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
         ylim=(max(min(offspring.min() / 2, 0.8), 1e-6), max(offspring.max() * 2, 1.25)),
         title="Productivity H",
     )
-    density = _curve(right, lags, fit, _density, lags)
-    right.set(xlabel=f"Delay ({fit.time_unit or 'time unit'}s)", ylabel="Probability density", title="Delay g")
+    density = _curve(right, lags * scale, fit, _density, lags, 1 / scale)
+    right.set(xlabel=f"Delay ({unit}s)", ylabel="Probability density", title="Delay g")
     right.set(xlim=(0, None), ylim=(0, 1.4 * np.nanmax(density)))
     report.figure(
         "shapes",
         drawing,
-        "Left: how many cases one case causes, against how common the disease is when it occurs. Above the dotted "
-        "line an outbreak grows, and below it an outbreak fades; the grey ticks show where the cases lie. Right: how "
-        "long after a case the cases that it causes occur. Bands are pointwise 95% intervals.",
+        "Left: how many cases one case causes, against how common the disease is when it occurs. The grey ticks show "
+        f"where the cases lie. {reading_of_h(fit)} Right: how long after a case the cases that it causes occur. Bands "
+        "are pointwise 95% intervals.",
     )
     if type(fit.model.background) is not rj.backgrounds.Constant and fit.data is not None:
         start, end = float(fit.data.start), float(fit.data.end)
@@ -138,8 +163,30 @@ def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
             "background",
             drawing,
             "The background: the rate of cases that no earlier case caused, with pointwise 95% intervals. "
-            "Of a seasonal background, at most the last three cycles are shown.",
+            + "At most the last three cycles are shown." * hasattr(fit.model.background, "period"),
         )
+
+
+def reading_of_h(fit: rj.Fit) -> str:
+    """Whether H can be read as a reproduction number. It cannot if the model multiplies it by something else."""
+    noise = fit.details.get("overdispersion") or {}
+    factors = {"transmission": "a random factor", "season": "a yearly cycle"}
+    if swings := [factor for name, factor in factors.items() if noise.get(name, 0) > _CLEAR_SWING]:
+        return (
+            f"H is only a baseline, which the fit multiplies by {' and '.join(swings)}. It is not the reproduction "
+            "number, and outbreaks can grow while it is below the dotted line at 1."
+        )
+    if fit.model.marks is not None:
+        return "H is before the effect of a case's mark, so cases can multiply while it is below the dotted line at 1."
+    return "H plays the part of a reproduction number: cases tend to rise while it is above the dotted line at 1."
+
+
+def productivity_band(fit: rj.Fit, intensities: np.ndarray) -> np.ndarray:
+    """The ends of the pointwise 95% intervals of H, of shape (2, intensities)."""
+    rates = _around(intensities)
+    values, spread = _with_error(fit, _productivity, rates)
+    ends = np.log(values) + np.outer([-_Z, _Z], np.minimum(spread, 50))
+    return np.exp([np.interp(np.log(intensities), np.log(rates), end) for end in ends])
 
 
 def meanings(fit: rj.Fit) -> list[str]:
@@ -152,6 +199,8 @@ def meanings(fit: rj.Fit) -> list[str]:
         (mean,), (spread,) = _with_error(fit, _mean_delay, np.ones(1))
         if 0 < spread < 2:
             delay += f", with a 95% interval of {duration(fit.time_unit, *mean * np.exp([-_Z * spread, _Z * spread]))}"
+        if (median := _telling_median(fit)) is not None:
+            delay += f". A long tail sets that mean: half follow within {duration(fit.time_unit, median)}"
     found = [
         f"Delay: {delay}.",
         f"Background: {fit.background_share:.1%} of the cases are put down to no earlier case in the data. "
@@ -170,12 +219,32 @@ def meanings(fit: rj.Fit) -> list[str]:
             f"Productivity: {finding}. The Hawkes model, in which that number never changes (alpha = 0), is "
             f"{'' if p < 0.05 else 'not '}rejected: likelihood ratio {statistic:,.2f}, {p_value(p)}."
         )
+    if noise := fit.details.get("overdispersion"):
+        drift, season = np.exp(noise["transmission"]), noise["season"]
+        found.append(
+            f"Extra variation: beyond chance, each report is off by about {noise['reporting']:.0%}, and "
+            f"{noise['stray']:.1%} of reports are strays, such as backlogs and false zeros."
+            + f" Transmission wanders by a random factor of about {drift:.2f} either way." * bool(drift > 1.01)
+            + f" A yearly cycle raises transmission by up to {season:.0%}." * (season > 0)
+        )
     return found
 
 
-def _curve(axes: Axes, x: np.ndarray, fit: rj.Fit, function: Callable[..., Any], at: np.ndarray) -> np.ndarray:
+def _telling_median(fit: rj.Fit) -> float | None:
+    """The median delay, if a long tail makes the mean misleading."""
+    median = float(_delay_quantiles(fit.model)[0])
+    return median if fit.mean_delay > _LONG_TAIL * median else None
+
+
+def _around(intensities: np.ndarray) -> np.ndarray:
+    return np.geomspace(np.min(intensities) / 1.2, np.max(intensities) * 1.2, 200)
+
+
+def _curve(
+    axes: Axes, x: np.ndarray, fit: rj.Fit, function: Callable[..., Any], at: np.ndarray, scale: float = 1.0
+) -> np.ndarray:
     values, spread = _with_error(fit, function, at)
-    factor = np.exp(_Z * np.minimum(spread, 50))
+    values, factor = values * scale, np.exp(_Z * np.minimum(spread, 50))
     axes.fill_between(x, values / factor, values * factor, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, values, color=BLUE)
     return values
@@ -196,10 +265,9 @@ def _log_slopes(function: Callable[..., Any], model: rj.Model, at: jax.Array) ->
 
 
 @jax.jit
-def _long_delay(model: rj.Model) -> jax.Array:
-    """Far enough to show the delay's shape: its 99th percentile, unless a heavy tail would squash the rest."""
-    quantile = jax.vmap(model.kernel.quantile_function())(jnp.array([0.5, 0.99]))
-    return jnp.minimum(8 * quantile[0], quantile[1])
+def _delay_quantiles(model: rj.Model) -> jax.Array:
+    """The median and the 99th percentile."""
+    return jax.vmap(model.kernel.quantile_function())(jnp.array([0.5, 0.99]))
 
 
 def _productivity(model: rj.Model, rates: jax.Array) -> jax.Array:

@@ -2,13 +2,13 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -71,9 +71,27 @@ def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, keep: np.ndarray | None = 
     return axes.scatter(x[shown], y[shown], s=size, linewidths=0, **options)
 
 
+class _DateLabels(ticker.Formatter):
+    """Two lines: what changes from tick to tick, and below it the year or the day, wherever that changes."""
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        moments, step = dates.num2date(list(values)), min(np.diff(values), default=1.0)
+        layouts = [(360, "%Y", ""), (27, "%b", "%Y"), (0.99, "%d %b", "%Y"), (0.99 / 1440, "%H:%M", "%d %b %Y")]
+        upper, lower = next((forms for least, *forms in layouts if step >= least), ("%X", "%d %b %Y"))
+        below = [moment.strftime(lower) for moment in moments]
+        return [
+            f"{moment:{upper}}\n{text * (text != previous)}".strip()
+            for moment, text, previous in zip(moments, below, ["", *below], strict=False)
+        ]
+
+
 def to_png(drawing: Figure) -> bytes:
     """The figure as a PNG file."""
     for axis in (axis for axes in drawing.axes for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(axis.get_major_formatter(), dates.ConciseDateFormatter):  # its "15" and "1862-Jan" are cryptic
+            most = round(9 * axis.axes.get_position().width) + 2
+            axis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=most))
+            axis.set_major_formatter(_DateLabels())
         if isinstance(axis.get_major_formatter(), ticker.LogFormatter):  # its labels would need mathtext
             axis.set_major_formatter(lambda value, _: f"{value:,.10g}" if 1e-4 <= value < 1e6 else f"{value:.3g}")
             axis.set_minor_formatter(ticker.NullFormatter())
@@ -86,6 +104,6 @@ def to_png(drawing: Figure) -> bytes:
                 axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5))
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.filterwarnings("ignore", "Glyph .* missing from|AutoDateLocator was unable")
         drawing.savefig(buffer, format="png", dpi=160)
     return buffer.getvalue()
