@@ -131,6 +131,10 @@ def _checked(arguments: list[str]) -> list[str]:
             flags.append(argument)
         elif argument.startswith("-"):
             raise InputError(f"There is no flag {argument}. Options are written NAME=VALUE; see `recjax --help`.")
+        elif "=" not in argument and previous.startswith("data.") and not argument.startswith("~"):
+            raise InputError(
+                f"{argument!r} is not NAME=VALUE. Quote a value with spaces, as in '{previous} {argument}'."
+            )
         else:
             overrides.append(_parsable(argument))
     return overrides + flags
@@ -189,7 +193,8 @@ def _unknown_option(name: str) -> str:
         for key in re.findall(r"^(\w+):", text, re.MULTILINE):
             owners.setdefault(prefix + key, []).append(f"{group}={path.stem}")
     if name in owners:
-        return f"{name} is not an option here. It belongs to {' or '.join(owners[name])}."
+        reading = f" For the file's {name}, set data.{name}." * (f"data.{name}" in owners)
+        return f"{name} is not an option here. It belongs to {' or '.join(owners[name])}.{reading}"
     known = [*owners, *_GROUPS, "experiment", "seed", "devices"]
     near = [key for key in known if key.endswith(f".{name}")] or difflib.get_close_matches(name, known, 1, 0.75)
     return f"There is no option {name}. " + (f"Did you mean {near[0]}?" if near else "`--cfg job` lists them.")

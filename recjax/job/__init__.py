@@ -6,8 +6,10 @@ import contextlib
 import dataclasses
 import inspect
 import math
+import re
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,7 @@ from tqdm import tqdm
 import recjax as rj
 from recjax.data.reading.notes import WARNING
 from recjax.job import tables
-from recjax.job.models import Assembly
+from recjax.job.models import Assembly, define_parts
 
 __all__ = ["Job"]
 
@@ -77,13 +79,28 @@ class Job:
 
     def data(self) -> rj.Events | rj.Counts:
         """The file that `data.*` describes."""
-        data = rj.read(self._path(), **self._keywords("data", rj.read, _NOT_FOR_READING))
+        path, keywords = self._path(), self._keywords("data", rj.read, _NOT_FOR_READING)
+        with self._in_options("data"), warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
+            data = rj.read(path, **keywords)
         if self.config.data.jitter is not None:
             if not isinstance(data, rj.Events) or data.locations is None:
                 raise rj.InputError("data.jitter needs locations. Name their columns with data.x and data.y.")
             data = data.jittered(self.number("data.jitter"), self.seed)
-        self.notes.extend(note for note in data.notes if not note.startswith(WARNING))
+        for note in (self.as_options(note, "data") for note in data.notes):
+            if note.startswith(WARNING):
+                warnings.warn(note.removeprefix(WARNING), rj.RecjaxWarning, stacklevel=2)
+            else:
+                self.notes.append(note)
         return data
+
+    def as_options(self, message: str, group: str) -> str:
+        """A message of the library, with its keywords as they are typed here: `period=` is not `data.period=`."""
+
+        def spelled(match: re.Match[str]) -> str:
+            name, braces, word = match.groups("")
+            return f"'{group}.{name}={braces}'" if braces else f"{group}.{name}={word}"
+
+        return re.sub(rf'(?<![^\s(])({"|".join(self.config[group])})=(?:(\{{.*?\}})|"(\w+)")?', spelled, message)
 
     def infectors(self, data: rj.Events | rj.Counts) -> np.ndarray | None:
         """The index of each event's recorded infector, -1 if it is not among the events; None without the columns."""
@@ -106,8 +123,18 @@ class Job:
         keywords: dict[str, Any] = {"seed": self.seed} | self._keywords("fit", rj.fit) | options
         if not isinstance(keywords.get("fixed") or {}, dict):
             raise rj.InputError(f"fit.fixed must pair names with values, as in {{alpha:1}}; got {keywords['fixed']!r}.")
-        with self.progress("Fitting"):
+        with self.progress("Fitting"), self._in_options("fit"):
             return rj.fit(data, model or self.model(data), **keywords)
+
+    def saved_fit(self, path: str) -> rj.Fit:
+        """The fit in a fit.json. A custom part in it must be chosen again, since a saved fit holds no code."""
+        define_parts(self.options("model"))
+        try:
+            return rj.Fit.load(path)
+        except rj.InputError as error:
+            raise rj.InputError(
+                f"{error} Give the fit.json of an earlier run, and any custom options of it."
+            ) from error
 
     @contextlib.contextmanager
     def progress(self, label: str, total: int | None = None) -> Iterator[tqdm]:
@@ -141,6 +168,13 @@ class Job:
             finally:
                 done.set()
                 clock.join()
+
+    @contextlib.contextmanager
+    def _in_options(self, group: str) -> Iterator[None]:
+        try:
+            yield
+        except rj.InputError as error:
+            raise rj.InputError(self.as_options(str(error), group)) from error
 
     def _path(self) -> str:
         if self.config.data.path is None:

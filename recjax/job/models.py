@@ -151,6 +151,12 @@ def _box(region: np.ndarray) -> str:
     return " by ".join(f"{low:,.6g} to {high:,.6g}" for low, high in region)
 
 
+def define_parts(keys: dict[str, Any]) -> None:
+    """Run the code of any custom parts among the keys, so that a saved fit can name them."""
+    for role in ROLES.keys() & keys.keys():
+        _find(role, keys[role])
+
+
 def _find(role: str, name: Any) -> type[Part]:
     """One of recjax's classes by its saved name, or the user's as FILE.py:Class or module:Class."""
     source, _, attribute = str(name).rpartition(":")

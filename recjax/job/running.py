@@ -24,13 +24,13 @@ def run(job: Job) -> None:
     with warnings.catch_warnings(record=True) as caught, styled():
         warnings.simplefilter("always", RecjaxWarning)
         report: Report = experiment.run(job)
-    own, report.warnings = report.warnings, []
+    issued = []
     for warning in caught:
         if issubclass(warning.category, RecjaxWarning):
-            report.warn(str(warning.message))
+            issued.append(str(warning.message))
         else:
             warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
-    report.warn(*own)
+    report.warnings = list(dict.fromkeys(job.as_options(message, "fit") for message in issued + report.warnings))
     report.notes = list(dict.fromkeys(job.notes + report.notes))
     if jax.process_index() == 0:
         _write(job, report, provenance)

@@ -51,6 +51,12 @@ def test_jitter_parts_shared_places_and_says_so(job):
     assert "up to 0.1" in run.notes[-1]
 
 
+def test_the_librarys_keywords_are_spelled_as_options(job):
+    spelled = job().as_options("Set end= or time={end: week}; data.x= and 'y=1' stay.", "data")
+    assert spelled == "Set data.end= or 'data.time={end: week}'; data.x= and 'y=1' stay."
+    assert job().as_options('Use method="filter".', "fit") == "Use fit.method=filter."
+
+
 def test_a_terminal_sees_the_bar_while_the_work_blocks(job, monkeypatch):
     terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
     monkeypatch.setattr(sys, "stderr", terminal)

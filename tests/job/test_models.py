@@ -75,6 +75,13 @@ def test_a_class_of_the_users_own(job):
         job(*chosen).model()
 
 
+def test_a_saved_fit_loads_its_custom_part_first(job):
+    with pytest.raises(rj.InputError, match=r"Cannot load absent\.py"):
+        job("kernel=custom", "model.kernel=absent.py:Mine").saved_fit("fit.json")
+    with pytest.raises(rj.InputError, match=r"fit\.json of an earlier run"):
+        job().saved_fit("fit.json")
+
+
 @pytest.mark.parametrize(
     ("overrides", "table", "message"),
     [
