@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+import numpy as np
+
+import recjax as rj
 from recjax.job import Job
 from recjax.report import Report
 from recjax.report.analysis import add_analysis
@@ -23,6 +26,21 @@ def run(job: Job) -> Report:
             "The background is taken to be even over the region, so an uneven population can pass for transmission "
             "and lengthen the delay. Give the population as model.grid."
         )
+    if any("jitter the coordinates" in warning for warning in fit.warnings):
+        report.warn("data.jitter=DISTANCE moves each coordinate at random by up to that distance, to part such cases.")
+    if job.config.data.jitter is not None and as_narrow_as(fit.model.space, job.number("data.jitter")):
+        report.warn(
+            "The spatial kernel is about as narrow as the jitter, so its width comes from the jitter and not from the "
+            "data. It says only that cases recur at the same coordinates."
+        )
     with job.progress("Checking the fit"):
         add_analysis(report, fit, job.key, infectors=infectors)
     return report
+
+
+def as_narrow_as(space: rj.spatial.Space | None, jitter: float) -> bool:
+    """Whether the kernel has halved over the distance by which the jitter can part two cases."""
+    if space is None:
+        return False
+    peak, beside = np.asarray(space.density(np.outer([0, 2 * jitter], np.eye(space.dimensions)[0])))
+    return bool(beside < peak / 2)

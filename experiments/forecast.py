@@ -7,7 +7,8 @@ import numpy as np
 import recjax as rj
 from recjax.job import Job
 from recjax.report import BLUE, INK, ORANGE, Report, figure, time_axis
-from recjax.report.fits import add_estimates
+from recjax.report.events import CLEAR_FAILURE
+from recjax.report.fits import add_estimates, p_value
 
 _BANDS = (0.95, 0.8, 0.5)
 
@@ -15,10 +16,14 @@ _BANDS = (0.95, 0.8, 0.5)
 def run(job: Job) -> Report:
     """Fit, or load a fit; then simulate forward and write the hubs' CSV."""
     config, horizon, paths = job.config, job.number("horizon", whole=True), job.number("paths", whole=True)
+    if isinstance(config.period, str):
+        raise rj.InputError(
+            f"period is a number of time units, such as 7. To add the cases up, set data.period={config.period}."
+        )
     period = None if config.period is None else job.number("period")
     threshold = None if config.threshold is None else job.number("threshold", least=0)
     data = job.data()
-    fit = job.fit(data) if config.saved is None else rj.Fit.load(str(config.saved))
+    fit = job.fit(data) if config.saved is None else job.saved_fit(str(config.saved))
     fit.save(job.folder / "fit.json")
     with job.progress("Forecasting"):
         ahead = rj.forecast(job.key, fit, data, horizon=horizon, period=period, paths=paths)
@@ -32,16 +37,24 @@ def run(job: Job) -> Report:
     low, median, high = ahead.quantile([0.05, 0.5, 0.95])
     lines = [
         f"to {end}: median {median[i]:,.0f} cases, 90% interval {low[i]:,.0f} to {high[i]:,.0f}, "
-        f"{chances[i]:.0%} chance of more than {threshold:,g}"
+        f"{_chance(chances[i])} chance of more than {threshold:,g}"
         for i, end in enumerate(ends)
     ]
     report = Report(f"Forecast from {Path(str(config.data.path)).name}", f"In the next period, {lines[0]}.")
+    if config.threshold is None:
+        report.notes.append(f"The threshold of {threshold:,g} is the latest count; threshold= changes that.")
+    if config.saved is not None:
+        _note_saved(report, fit, data, str(config.saved))
+    if isinstance(data, rj.Events) and (p := rj.rescale(fit.model, data).p_value) < CLEAR_FAILURE:
+        report.warn(
+            f"The model fails a residual check on these data ({p_value(p)}), so the intervals may be too narrow."
+        )
     report.section("The forecast")
     _fan(report, past, ahead, None if config.threshold is None else threshold)
     report.table(
         ["Period ending", "Mean", "5%", "25%", "Median", "75%", "95%", f"Chance of more than {threshold:,g}"],
         [
-            [end, mean, *(f"{value:,.0f}" for value in quantiles), f"{chance:.1%}"]
+            [end, mean, *(f"{value:,.0f}" for value in quantiles), _chance(chance)]
             for end, mean, quantiles, chance in zip(
                 ends, ahead.mean, ahead.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).T, chances, strict=True
             )
@@ -49,9 +62,10 @@ def run(job: Job) -> Report:
         f"From {paths:,} simulated futures. forecast.csv has 23 quantiles in the forecast hubs' layout.",
     )
     report.text(
-        "The intervals carry chance, the uncertainty of the parameters"
-        + (", the unseen state and any overdispersion that the fit found. " if isinstance(data, rj.Counts) else ". ")
-        + "They do not foresee new control measures, changes in reporting, or late reports for past periods. "
+        "The intervals allow for chance and for the uncertainty of the parameters. "
+        + "They also allow for the unknown times of cases, and any extra variation. " * isinstance(data, rj.Counts)
+        + "They do not foresee new control measures, changes in reporting, or late reports for past periods. The model "
+        "has no pool of susceptible people, so it does not foresee an outbreak burning out either. "
         "experiment=backtest shows how such forecasts have done on these data."
     )
     add_estimates(report, fit)
@@ -67,6 +81,26 @@ def run(job: Job) -> Report:
         "exceedance": chances,
     }
     return report
+
+
+def _chance(share: float) -> str:
+    """Simulation cannot show that anything is certain or impossible."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+
+
+def _note_saved(report: Report, fit: rj.Fit, data: rj.Events | rj.Counts, path: str) -> None:
+    report.notes.append(
+        f"The model and its estimates are those saved in {path}, from {fit.n_events:,} cases. They were not fitted "
+        "again, so the values of model.* and fit.* were not used."
+    )
+    if type(fit.model.background) is not rj.backgrounds.Constant:
+        report.warn(
+            "The saved background varies in time, counted from the start of the data that were fitted. If these data "
+            "start on another date, it is shifted: set data.start to that of the fit."
+        )
+    if isinstance(data, rj.Counts):
+        misfits = rj.check_counts(fit, data).warnings
+        report.warn(*(f"{text} Leave out saved= to fit again." for text in misfits if text not in fit.warnings))
 
 
 def _recent(data: rj.Events | rj.Counts, ahead: rj.Forecast) -> rj.Counts:

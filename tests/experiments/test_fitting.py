@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from recjax.experiments.fit import as_narrow_as
 
 import recjax as rj
 from recjax.cli import main
@@ -116,6 +117,11 @@ def test_measles_puts_the_papers_method_at_the_top(weeks_file, tmp_path):
     assert found["published"]["log_likelihood_on_file"] == pytest.approx(float(published))
     assert all(f"Figure {index}." in page for index in (3, 4, 5, 6))
     assert "do not compare" in found["warnings"][0]
+
+
+def test_a_kernel_as_narrow_as_the_jitter_is_noticed():
+    narrow, wide = (rj.spatial.Gaussian(sigma, region=[[0, 50], [0, 50]]) for sigma in (0.8, 5.0))
+    assert [as_narrow_as(space, 1.0) for space in (narrow, wide, None)] == [True, False, False]
 
 
 def test_a_fit_in_space_has_maps_and_finds_infectors(tmp_path):
