@@ -42,8 +42,10 @@ def run(job: Job) -> Report:
     )
     report = Report(
         f"Backtest on {Path(str(job.config.data.path)).name}",
-        f"From {len(test.origins):,} origins between {first} and {last}, each forecaster predicts the next {horizon} "
-        f"periods from the earlier counts alone. The best score is that of the {scores['wis'].idxmin()} forecast.",
+        f"At {len(test.origins):,} times between {first} and {last}, each forecaster predicts the next {horizon} "
+        f"periods from the earlier counts alone. The best score is that of the {scores['wis'].idxmin()} forecast. "
+        "There are two baselines: the last value repeats the latest count, and the autoregression is a negative "
+        "binomial regression on the latest four counts and, given three years of them, the season.",
     )
     _verdicts(report, test, name)
     report.section("Scores")

@@ -42,6 +42,8 @@ def run(job: Job) -> Report:
         f"The best model by AIC is {found[0]['label']}. The best on the {data.total - early.total:,} held-out cases "
         f"after {when}, when fitted to the {early.total:,} before, is {best['label']}."
     )
+    if close := [entry["label"] for entry in found[1:] if entry["aic"] - found[0]["aic"] < 2]:
+        report.lead += f" AIC does not separate its best from {' or '.join(close)}."
     _add_ranking(report, found, best["held_out"])
     return report
 
@@ -116,14 +118,15 @@ def _add_ranking(report: Report, found: list[dict[str, Any]], best_held_out: flo
             "Parameters",
             "Log-likelihood",
             "AIC",
-            "Behind the best",
+            "AIC behind the best",
             "Held-out log-likelihood",
-            "Behind the best",
+            "Held-out behind the best",
         ],
         rows,
         "AIC weighs the fit to all the data against the number of parameters: lower is better, and a gap under 2 "
         "means little. The held-out log-likelihood scores later cases that the fit did not see: higher is better, "
-        "and a gap under twice its standard error (±) means little.",
+        "and a gap under twice its standard error (±) means little. productivity=power_law is the recursive model and "
+        "productivity=constant is Hawkes; the kernel is the shape of the delay between cases.",
     )
     report.summary.append(f"  {'AIC behind':>10}  {'held-out behind':>16}  model")
     report.summary += [f"  {row[4]:>10}  {row[6]:>16}  {row[0]}" for row in rows]
@@ -142,7 +145,7 @@ def _add_ranking(report: Report, found: list[dict[str, Any]], best_held_out: flo
         [
             [
                 entry["label"],
-                ", ".join(f"{name} {value:.4g}" for name, value in entry["params"].items()),
+                ", ".join(f"{name}={value:.4g}" for name, value in entry["params"].items()),
                 fits.duration(entry["time_unit"], entry["mean_delay"]),
                 f"{entry['background_share']:.1%}",
             ]

@@ -29,7 +29,7 @@ def run(job: Job) -> Report:
     params = {name: np.round(value, 3) for name, value in fitted.params.items()}
     report = Report(
         "The true intensity and a fitted Hawkes intensity",
-        f"The model with {described(model.params)} is simulated over [0, {end:,g}], and a Hawkes model is fitted to "
+        f"The model with {described(model.params)} is simulated to T = {end:,g}, and a Hawkes model is fitted to "
         f"each simulation by maximum likelihood. For the one drawn here the fit has {described(params)}.",
     )
     events = rj.simulate(jax.random.fold_in(runner.key("intensity"), 0), model, end)

@@ -33,7 +33,8 @@ def run(job: Job) -> Report:
     report = Report(
         "The error of N_T/T falls as 1/√T",
         f"{runner.replicates:,} simulations of the model with {described(model.params)}, to T = {horizons[-1]:,.10g}. "
-        f"The error is the difference of N_T/T from {name}. Throughout, ± is one Monte Carlo standard error.",
+        f"N_T is the number of cases by time T, and the error is the difference of N_T/T from {name}. "
+        "RMS is its root mean square and MSE its mean square. Throughout, ± is one Monte Carlo standard error.",
     )
     if horizons[-1] < 1000 * horizons[0]:
         report.warn("The horizons span less than three decades, so the slope says little about the limit.")
@@ -67,7 +68,9 @@ def _slope(report: Report, horizons: np.ndarray, errors: np.ndarray) -> None:
     low, high = slope.value + np.array([-1.96, 1.96]) * slope.stderr
     close, evidence = agrees(slope, -0.5, SLOPE_ALLOWANCE)
     fitted = f"The slope is {slope.value:.4f} (95% interval {low:.4f} to {high:.4f})"
-    report.verdict("The RMS error falls as 1/√T", close, f"{fitted} against -0.5 ± {SLOPE_ALLOWANCE}. {evidence}")
+    report.verdict(
+        "The RMS error falls as 1/√T", close, f"{fitted} against -0.5, allowing {SLOPE_ALLOWANCE}. {evidence}"
+    )
     report.result |= {"rms_error": rms.plain(), "slope": slope.plain() | {"interval": [low, high]}}
 
     report.section("The rate of convergence")
@@ -97,9 +100,8 @@ def _variance(report: Report, horizons: np.ndarray, errors: np.ndarray, limits: 
     else:
         limit = Estimate.mean(limits)
         close, evidence = agrees(scaled[-1] / limit, 1.0, VARIANCE_ALLOWANCE)
-        figures = (
-            f"At T = {horizons[-1]:,.10g} it is {scaled[-1]} against {limit.value:.4g} ± {VARIANCE_ALLOWANCE:.0%}."
-        )
+        figures = f"At T = {horizons[-1]:,.10g} it is {scaled[-1]} against {limit.value:.4g}"
+        figures += f", allowing {VARIANCE_ALLOWANCE:.0%}."
         report.verdict("T × MSE reaches the variance limit", close, f"{figures} {evidence}")
         report.result["variance_limit"] = limit.plain()
         report.text(
@@ -122,7 +124,9 @@ def _normality(report: Report, end: float, errors: np.ndarray) -> None:
     shape = Estimate.mean(np.column_stack([z**3, z**4 - 3]))
     close, evidence = agrees(shape, 0.0, SHAPE_ALLOWANCE, stderr=[math.sqrt(6 / count), math.sqrt(24 / count)])
     figures = f"Skewness is {shape.value[0]:.3f} and excess kurtosis {shape.value[1]:.3f}"
-    report.verdict("N_T is normal at the longest T", close, f"{figures}, against 0 ± {SHAPE_ALLOWANCE}. {evidence}")
+    report.verdict(
+        "N_T is normal at the longest T", close, f"{figures}, against 0, allowing {SHAPE_ALLOWANCE}. {evidence}"
+    )
     report.result |= {"skewness": shape.value[0], "excess_kurtosis": shape.value[1]}
 
     report.section("The normal limit")

@@ -22,8 +22,9 @@ def run(job: Job) -> Report:
     study = runner.run("mean", totals, models=[*grid, model, _doubled(model), hawkes, _doubled(hawkes)], end=end)
     report = Report(
         "The mean rate is μ + κ",
-        f"{runner.replicates:,} simulations over [0, {end:,g}] of each of {len(grid)} standard recursive models, "
-        "against what theory says. Throughout, ± is one Monte Carlo standard error.",
+        f"{runner.replicates:,} simulations to T = {end:,g} of each of {len(grid)} recursive models with α = 1, "
+        "against what theory says. N_T is the number of cases by time T. "
+        "Throughout, ± is one Monte Carlo standard error.",
     )
     rates = {name: Estimate.mean(study[name] / end) for name in ("n_events", "productivity", "background")}
     on_grid = {name: rate[: len(grid)] for name, rate in rates.items()}

@@ -42,8 +42,8 @@ def run(job: Job) -> Report:
     report.table(
         ["Model", "Long-run rate", "Exact mean of N_T/T", "Simulated", "Standard deviation"],
         [[_title(m), theory.long_run_rate(m, end), exact[i], mean[i], spread[i]] for i, m in enumerate(models)],
-        f"T = {end:,g}; ± is one Monte Carlo standard error. Both models start empty, and Hawkes takes longer to reach "
-        "its long-run rate.",
+        f"N_T is the number of cases by T = {end:,g}, and ± is one Monte Carlo standard error. Both models start "
+        "empty, and Hawkes takes longer to reach its long-run rate.",
     )
     runner.account(report)
     return report

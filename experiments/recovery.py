@@ -107,7 +107,7 @@ def _estimates(
     )
     close, evidence = agrees(coverage[-1], LEVEL, RATE_ALLOWANCE, _binomial(len(sound)))
     shares = ", ".join(f"{symbol(name)} {share:.1%}" for name, share in zip(truth, coverage.value[-1], strict=True))
-    report.verdict(f"The 95% intervals cover {last}", close, f"{shares}, against 95% ± 1%. {evidence}")
+    report.verdict(f"The 95% intervals cover {last}", close, f"{shares}, against 95%, allowing 1 point. {evidence}")
     close, evidence = agrees(bias[-1], 0.0, BIAS_ALLOWANCE * errors[:, -1].std(axis=0))
     report.verdict(f"Each bias is under {BIAS_ALLOWANCE} standard deviations of the estimate {last}", close, evidence)
     if len(horizons) > 1:
@@ -152,7 +152,7 @@ def _test(
     power, size = Estimate.mean(rejects[..., 0] & sound[..., 0]), Estimate.mean(rejects[..., 1] | ~sound[..., 1])
     last = f"at T = {horizons[-1]:,.10g}"
     close, evidence = agrees(size[-1], 1 - LEVEL, RATE_ALLOWANCE, _binomial(len(sound)))
-    rate = f"It rejects {size.value[-1]:.1%} of Hawkes simulations, against 5% ± 1%."
+    rate = f"It rejects {size.value[-1]:.1%} of Hawkes simulations, against 5%, allowing 1 point."
     report.verdict(f"The test against Hawkes has its nominal size {last}", close, f"{rate} {evidence}")
     if (alpha := models[0].params["alpha"]) != 0:
         rate = f"It rejects {power.value[-1]:.1%} ± {power.stderr[-1]:.1%} of the model's simulations."
