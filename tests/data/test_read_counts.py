@@ -198,3 +198,22 @@ def test_tycho_series_are_never_mixed(read, options):
 
 def test_old_tycho_layout_leaves_out_deaths(read):
     assert read("year,week,loc,number,event\n1930,1,A,5,CASES\n1930,1,A,1,DEATHS\n1930,2,A,2,CASES\n").total == 7
+
+
+@pytest.mark.parametrize("name", ["week", "year_week", "yearweek", "YearWeek", "epiweek"])
+def test_a_column_named_for_weeks_never_holds_months(read, name):
+    early = read(f"{name},cases\n2020-01,4\n2020-02,2\n")
+    assert_counts(early, "2019-12-29", [0, 7, 14], [4, 2])
+    assert warned(early, "weeks=iso") == (name != "epiweek")
+    late = read(f"{name},cases\n2020-52,4\n2020-53,2\n2021-01,3\n", weeks="iso")
+    assert_counts(late, "2020-12-21", [0, 7, 14, 21], [4, 2, 3])
+
+
+def test_weeks_after_a_point_are_not_taken_for_numbers(read):
+    text = "week,cases\n2020.09,4\n2020.1,2\n2020.11,3\n"
+    with pytest.raises(rj.InputError, match=r"weeks=iso.*date_format=number"):
+        read(text)
+    assert_counts(read(text, weeks="iso"), "2020-02-24", [0, 7, 14, 21], [4, 2, 3])
+    assert read(text, date_format="number").origin is None
+    with pytest.raises(rj.InputError, match="week 1 or 10"):
+        read("week,cases\n2020.1,4\n2020.2,2\n", weeks="iso")

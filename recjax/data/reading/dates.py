@@ -10,7 +10,7 @@ import numpy as np
 from recjax.data.reading import names
 from recjax.data.reading.notes import Notes, counted, quoted
 from recjax.data.reading.options import Options
-from recjax.data.reading.spellings import Written, from_datetime, split_date
+from recjax.data.reading.spellings import Written, from_datetime, split_date, split_week
 from recjax.data.reading.table import Column
 from recjax.errors import InputError
 
@@ -56,7 +56,8 @@ def to_text(moment: float) -> str:
 def to_dates(column: Column, options: Options, notes: Notes) -> Dates:
     """A column of written dates, without empty cells."""
     pattern = options.date_format if "%" in (options.date_format or "") else None
-    parsed = [_by_pattern(text, pattern) if pattern else split_date(text) for text in column.texts]
+    split = split_week if names.is_week(column.name) else split_date
+    parsed = [_by_pattern(text, pattern) if pattern else split(text) for text in column.texts]
     written = [date for date in parsed if date is not None]
     if len(written) < len(parsed):
         raise column.fault(

@@ -69,6 +69,11 @@ def is_count(name: str) -> bool:
     return not found & NOT_COUNT and bool(found & COUNT or key(name) in COUNT_ALONE | COUNT)
 
 
+def is_week(name: str) -> bool:
+    """Whether a name such as "year_week" or "epiweek" says that its column names weeks."""
+    return bool(words(name) & PARTS["week"] or re.search(r"(week|wk|woche)(number|num|no)?$", key(name)))
+
+
 def is_place(name: str) -> bool:
     """Whether a name says that its column tells series apart, by place or by disease."""
     return bool(words(name) & PLACE) or re.sub(r"\d?name$", "", key(name)) in PLACE

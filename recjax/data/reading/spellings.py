@@ -33,6 +33,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"(\d{4})年?(\d\d?(?=月)|\d\d)月?(\d\d?(?=日)|\d\d)日?")
 _WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|ew|kw|week) ?(\d\d?)")
+_BARE_WEEK = re.compile(r"(\d{4})[-/_ ](\d\d?)|(\d\d?)[-/](\d{4})")
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d?)|(\d\d?)[-/](\d{4})")
 
 
@@ -101,6 +102,13 @@ def split_date(text: str) -> Written | None:
     if sign:
         offset = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
     return Written(day.order, day.fields, 3600 * hours + 60 * int(minute) + seconds, offset)
+
+
+def split_week(text: str) -> Written | None:
+    """As `split_date`, where a year and one more number are known to name a week."""
+    if found := _BARE_WEEK.fullmatch(text):
+        return Written("week", (int(found[1] or found[4]), int(found[2] or found[3]), 1))
+    return split_date(text)
 
 
 def _split_day(text: str) -> Written | None:

@@ -186,6 +186,8 @@ def _coded_dates(values: np.ndarray, column: Column, options: Options, notes: No
 
     name, whole, every = names.key(column.name), not (values % 1).any(), np.ones(len(values), bool)
     called_date = bool(names.words(column.name) & (names.DATE | names.START | names.END))
+    if not whole and names.is_week(column.name) and mostly(*limits.PLAUSIBLE_YEARS):
+        return _dotted_weeks(values, column, options, notes)
     if whole and mostly(1500_01_01, 2200_12_31):
         days = dates.from_calendar(values // 10000, values // 100 % 100, values % 100)
         if called_date or np.isnan(days).mean() < 0.2:
@@ -215,6 +217,25 @@ def _coded_dates(values: np.ndarray, column: Column, options: Options, notes: No
                 raise column.fault(every, f"which may be a Unix time. Set date_format={form} or date_format=number.")
             notes.warn(f"{quoted(column.name)} was read as plain numbers; for Unix times, set date_format={form}.")
     return None
+
+
+def _dotted_weeks(values: np.ndarray, column: Column, options: Options, notes: Notes) -> Dates:
+    """Weeks such as 2020.08, which only `weeks` tells from fractions of a year."""
+    odd = ~column.matches(r"\d{4}[.,]\d\d?")
+    if odd.any():
+        raise column.fault(odd, "which is no year and week. Write weeks like 2020-W08, or set date_format=number.")
+    # A spreadsheet shortens 2020.10 to 2020.1. Only a week such as 2020.08 shows that week 1 would have its zero.
+    short = column.matches(r"\d{4}[.,]\d")
+    if short.any() and not column.matches(r"\d{4}[.,]0\d").any():
+        week = column.cell(np.argmax(short))[-1]
+        raise column.fault(
+            short, f"which may be week {week} or {week}0. Write weeks like 2020-W08, or set date_format=number."
+        )
+    if options.weeks is None:
+        raise column.fault(
+            ~odd, "which may be a year and a week. Set weeks=mmwr or weeks=iso if so, or else date_format=number."
+        )
+    return Dates(dates.from_weeks(np.floor(values), np.round(values % 1 * 100), column, options, notes), "week")
 
 
 def _bound(value: object, option: str, dated: bool, options: Options) -> float | None:
