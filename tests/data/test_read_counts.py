@@ -217,3 +217,18 @@ def test_weeks_after_a_point_are_not_taken_for_numbers(read):
     assert read(text, date_format="number").origin is None
     with pytest.raises(rj.InputError, match="week 1 or 10"):
         read("week,cases\n2020.1,4\n2020.2,2\n", weeks="iso")
+
+
+@pytest.mark.parametrize("weeks", [(51, 52, 1, 2), (2, 1, 52, 51), (45, 46, 3, 4)])
+def test_week_numbers_that_wrap_are_not_sorted(read, weeks):
+    text = "week,cases\n" + "".join(f"{week},3\n" for week in weeks)
+    with pytest.raises(rj.InputError, match=r"Row 4.*another year.*time=\{year.*date_format=number"):
+        read(text)
+    assert read(text, date_format="number").total == 12
+
+
+def test_week_numbers_that_do_not_wrap_are_read(read):
+    for weeks in ([1, 2, 40, 41], [41, 40, 2, 1], np.random.default_rng(0).permutation(52) + 1):
+        assert read("week,cases\n" + "".join(f"{week},1\n" for week in weeks)).total == len(weeks)
+    places = "week,state,cases\n" + "".join(f"{week},{state},1\n" for state in "AB" for week in range(1, 53))
+    assert read(places, repeated="sum").total == 104

@@ -97,6 +97,8 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
                 f"{quoted(main.name)} holds plain {own[0]}s, which time_unit={unit} does not convert. Leave it out."
             )
         unit = unit or (own[0] if len(own) == 1 else None)
+        if names.is_week(main.name) and options.date_format != "number":
+            _check_one_year(parsed.values, main, table, options)
     start, end = (_bound(getattr(options, side), side, dated, options) for side in ("start", "end"))
     if start is not None and end is not None and end <= start:
         raise InputError(f"The window is empty: end ({options.end}) must be after start ({options.start}).")
@@ -250,6 +252,28 @@ def _bound(value: object, option: str, dated: bool, options: Options) -> float |
     if not math.isfinite(number):
         raise InputError(f"The table's times are plain numbers, so {option} must be a finite one; got {quoted(value)}.")
     return number
+
+
+def _check_one_year(weeks: np.ndarray, column: Column, table: Table, options: Options) -> None:
+    """Refuse week numbers that pass New Year in the order of the rows, which sorting would put out of order."""
+    if (weeks % 1).any() or weeks.min() < 0 or weeks.max() > 53:
+        return
+    if isinstance(options.count, str) or any(map(names.is_count, table.names)):
+        # Each of several series runs through the weeks afresh, and repeated periods are dealt with later.
+        order = np.sort(np.unique(weeks, return_index=True)[1])
+    else:
+        order = np.flatnonzero(np.diff(weeks, prepend=-1))
+    steps = np.diff(weeks[order])
+    leaps = np.flatnonzero(np.abs(steps) > 26)
+    # Sorted rows leap only over a gap, and shuffled rows leap all the time.
+    if (steps > 0).all() or (steps < 0).all() or not 1 <= len(leaps) <= max(1, len(steps) / 20):
+        return
+    before, after = order[leaps[0] : leaps[0] + 2]
+    raise column.fault(
+        np.arange(len(weeks)) == after,
+        f"after week {weeks[before]:g}, so the weeks may run into another year. Give a column of years with "
+        f"time={{year: ..., week: {column.name}}}, or set date_format=number to sort them as plain numbers.",
+    )
 
 
 def _check_strays(timeline: Timeline, values: np.ndarray, column: Column, notes: Notes) -> None:
