@@ -232,3 +232,13 @@ def test_week_numbers_that_do_not_wrap_are_read(read):
         assert read("week,cases\n" + "".join(f"{week},1\n" for week in weeks)).total == len(weeks)
     places = "week,state,cases\n" + "".join(f"{week},{state},1\n" for state in "AB" for week in range(1, 53))
     assert read(places, repeated="sum").total == 104
+
+
+def test_partly_covered_periods_of_a_line_list_warn(read):
+    data = read(LINE_LIST, period="week")
+    assert warned(data, "from 2024-01-07, but the rows begin at 2024-01-09")
+    assert warned(data, "to 2024-01-27, but the rows stop at 2024-01-22")
+    assert not warned(read(LINE_LIST, period="week", start="2024-01-07"), "start=")
+    assert not warned(read(LINE_LIST, period="week", start="2024-01-07", end="2024-01-22"))
+    assert not warned(read("onset\n2024-01-07\n2024-01-09\n2024-01-20\n", period="week"))
+    assert not warned(read(LINE_LIST))

@@ -4,6 +4,7 @@ import numpy as np
 
 from recjax.data.counts import Counts
 from recjax.data.reading import limits, names, rows
+from recjax.data.reading.dates import DAY
 from recjax.data.reading.notes import Notes, counted, listed, quoted
 from recjax.data.reading.options import Options
 from recjax.data.reading.periods import Spans, Step, calendar_anchor, check_periods, named_step, row_spans
@@ -44,8 +45,17 @@ def from_line_list(table: Table, timeline: Timeline, options: Options, notes: No
     notes.append(f"Read {counted((values == 0).sum(), 'period')} without a row as {absent}; absent= changes this.")
     if absent == "unreported":
         values[values == 0] = np.nan
-    if timeline.end is None and options.period is not None and stops.max() < edges[-1]:
-        notes.append("The last period is counted in full; if observation stopped within it, set end=.")
+    if timeline.start is None and step.between(edges[0], times.min()) > 0:
+        notes.warn(
+            f"The first period is counted in full from {timeline.show(edges[0])}, but the rows begin at "
+            f"{timeline.show(times.min())}, so its count may be too low; set start= to when observation began."
+        )
+    if timeline.end is None and step.between(stops.max(), edges[-1]) > 0:
+        last_day = DAY if timeline.grain else 0.0  # a date as an end includes its day
+        notes.warn(
+            f"The last period is counted in full to {timeline.show(edges[-1] - last_day)}, but the rows stop at "
+            f"{timeline.show(stops.max() - last_day)}, so its count may be too low; set end= to when observation ended."
+        )
     for column in table.columns:
         if names.is_place(column.name) and column.holds == "text" and len(places := column.distinct()) > 1:
             notes.append(f"Cases are pooled over the {len(places):,} values of {quoted(column.name)}; where= chooses.")
