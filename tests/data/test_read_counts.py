@@ -242,3 +242,12 @@ def test_partly_covered_periods_of_a_line_list_warn(read):
     assert not warned(read(LINE_LIST, period="week", start="2024-01-07", end="2024-01-22"))
     assert not warned(read("onset\n2024-01-07\n2024-01-09\n2024-01-20\n", period="week"))
     assert not warned(read(LINE_LIST))
+
+
+@pytest.mark.parametrize("name", ["incidence_per_100k", "rate", "Incidence 100k", "cases (%)", "cases_per_capita"])
+def test_a_rate_is_not_taken_for_counts(read, name):
+    text = f"date,{name}\n2024-01-07,1\n2024-01-14,5\n2024-01-21,2\n"
+    with pytest.raises(rj.InputError, match=r"like a rate.*count="):
+        read(text)
+    assert read(text, count=name).total == 8
+    assert read(text.replace(name, "cases_per_week")).total == 8

@@ -98,3 +98,11 @@ def test_projection_keeps_short_distances(centre):
     np.testing.assert_allclose(distances, 2 * 6371.0088 * np.arcsin(np.sqrt(haversine)), rtol=3.5e-4)
     assert events.space_unit == "km"
     assert np.corrcoef(events.locations[:, 1], lat)[0, 1] > 0.99
+
+
+def test_the_default_header_of_pandas_warns(read):
+    times = pd.Series([1.5, 2.25, 7.1, 9.3])
+    assert warned(read(times.to_csv(index=False)), "pandas")
+    assert warned(read(times.to_csv(), time="2"), "pandas")
+    assert not warned(read("time\n" + times.to_csv(index=False)))
+    assert not warned(read(times.to_csv(index=False, header=False)))

@@ -37,6 +37,11 @@ def _named(table: Table, notes: Notes) -> Table:
     if header is not None and first > header + 1:
         shown = next(cell for cell in head[header + 1] if cell)
         notes.warn(f"Skipped {counted(first - header - 1, 'row')} of text under the header, such as {quoted(shown)}.")
+    if header is None and head[0] in (["0", *[""] * (len(head[0]) - 1)], ["", "0", *[""] * (len(head[0]) - 2)]):
+        notes.warn(
+            f"The 0 in row {table.rows[0]} was read as data, but pandas writes it as the header of a nameless column; "
+            "put a name such as 'time' in its place if it is a header, or above it if not."
+        )
     titles = [""] * len(table.columns) if header is None else [cell.lstrip("# ") for cell in head[header]]
     doubtful = [title for title in titles if re.search(r"\d[.,:/-]\d", title) and not is_value(title)]
     if doubtful and not any(map(names.is_familiar, titles)):

@@ -118,7 +118,7 @@ def count_column(table: Table, timeline: Timeline, options: Options, notes: Note
     if len(named) == 1 and named[0].holds != "text" and not _is_line_list(table) and (periodic or options.period):
         if unknown:
             notes.append(f"Other columns of whole numbers were not used: {listed(c.name for c in unknown)}.")
-        return named[0]
+        return _unless_rate(named[0])
     if not named and (not periodic or not unknown or _is_line_list(table)):
         if timeline.ends is not None:
             raise InputError("The table has periods but no counts. Set count=, or choose one column with time=.")
@@ -126,11 +126,20 @@ def count_column(table: Table, timeline: Timeline, options: Options, notes: Note
             notes.warn("Each row was read as one case, yet the times are evenly spaced; set count= or count=false.")
         return None
     if not named and len(unknown) == len(others) == 1 and _on_a_grid(timeline.values, timeline.grain):
-        return unknown[0]
+        return _unless_rate(unknown[0])
     raise InputError(
         f"Cannot tell which column holds the counts: {listed(column.name for column in named + unknown)}. "
         "Choose one with count=, or set count=false if each row is one case."
     )
+
+
+def _unless_rate(column: Column) -> Column:
+    if names.is_rate(column.name):
+        raise InputError(
+            f"{quoted(column.name)} is named like a rate, and rates cannot be fitted. Convert it to numbers of cases, "
+            f"or set count={column.name} if it holds them already."
+        )
+    return column
 
 
 def _may_count(column: Column, table: Table) -> bool:

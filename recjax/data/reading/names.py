@@ -14,6 +14,7 @@ COUNT = _set(
 )
 COUNT_ALONE = _set("n number num total value case new cumulative cum")
 NOT_COUNT = _set("id rate per percent pct proportion ratio mean average avg definition status type series")
+RATE = _set("rate rates percent percentage pct proportion ratio prevalence inzidenz tasa taux")
 CUMULATIVE = _set("cumulative cum cumul cumsum running accumulated acumulados kumuliert")
 TIME = _set("t time times date dates day days datetime timestamp onset week weeks period datum fecha zeit")
 DATE = _set("date dates onset datum fecha")
@@ -67,6 +68,13 @@ def is_count(name: str) -> bool:
     """Whether a name says that its column counts cases."""
     found = words(name)
     return not found & NOT_COUNT and bool(found & COUNT or key(name) in COUNT_ALONE | COUNT)
+
+
+def is_rate(name: str) -> bool:
+    """Whether a name says that its column is relative to a population. "cases_per_week" does not."""
+    found = words(name)
+    per_head = "per" in found and not found & (TIME | PLACE | PARTS["month"] | PARTS["year"] | PARTS["hour"])
+    return bool(per_head or found & RATE or "%" in name or re.search(r"per\d|100k|100000", key(name)))
 
 
 def is_week(name: str) -> bool:
