@@ -6,11 +6,14 @@ from recjax.errors import InputError
 
 
 def as_numbers(values: object, name: str) -> np.ndarray:
-    """A float64 copy. Dates are refused, since NumPy would turn them into ticks of an unstated unit."""
+    """A float64 copy, with NaN where masked. Dates are refused, as NumPy would make them ticks of an unstated unit."""
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "mMc":
-            return array.astype(np.float64)
+            array = array.astype(np.float64)
+            if isinstance(values, np.ma.MaskedArray):
+                array[np.ma.getmaskarray(values)] = np.nan
+            return array
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must be real numbers. For dates or tables, use recjax.read.")
@@ -24,5 +27,6 @@ def as_finite(values: object, name: str, ndim: int) -> np.ndarray:
     bad = np.argwhere(~np.isfinite(array))
     if len(bad):
         where = f"{name}{bad[0].tolist()}" if ndim else name
-        raise InputError(f"{where} is {array[tuple(bad[0])]}. Give finite numbers.")
+        masked = isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values)[tuple(bad[0])]
+        raise InputError(f"{where} is {'masked' if masked else array[tuple(bad[0])]}. Give finite numbers.")
     return array

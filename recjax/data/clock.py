@@ -18,6 +18,8 @@ SECONDS = {
 
 def checked_clock(time_unit: str | None, origin: object) -> tuple[str | None, str | None]:
     """The unit in the singular and the origin as an ISO string. Any unit will do unless there is an origin."""
+    if not isinstance(time_unit, str | None):
+        raise InputError(f"time_unit must be the name of a unit, such as 'day' or 'week'; got {time_unit!r}.")
     if time_unit is not None and time_unit.strip().lower().removesuffix("s") in SECONDS:
         time_unit = time_unit.strip().lower().removesuffix("s")
     if origin is None:

@@ -93,3 +93,22 @@ def test_counts_refuse_what_was_not_observed_or_cannot_be_held():
         rj.Counts.from_events(rj.Events.from_times([1], end=2), [0, 3])
     with pytest.raises(rj.InputError, match="too many"):
         rj.Counts.from_bins([0, 1], [1e12]).spread()
+
+
+def test_masked_entries_are_unreported_counts_and_no_times():
+    masked = np.ma.masked_equal([1, 9999, 3], 9999)
+    np.testing.assert_array_equal(rj.Counts.from_bins(range(4), masked).values, [1, NAN, 3])
+    assert masked.data[1] == 9999
+    with pytest.raises(rj.InputError, match=r"times\[1\] is masked"):
+        rj.Events.from_times(masked, end=10_000)
+    with pytest.raises(rj.InputError, match=r"locations\[1, 0\] is masked"):
+        rj.Events.from_times([1, 2, 3], end=4, locations=masked)
+
+
+def test_a_time_unit_must_be_a_name(read):
+    with pytest.raises(rj.InputError, match="time_unit must be"):
+        rj.Events.from_times([1], end=2, time_unit=7)
+    with pytest.raises(rj.InputError, match="time_unit must be"):
+        rj.Counts.from_bins([0, 1], [2], time_unit=7)
+    with pytest.raises(rj.InputError, match="time_unit must be"):
+        read("time\n1.5\n2\n", time_unit=7)

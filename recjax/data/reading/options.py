@@ -60,7 +60,7 @@ class Options:
         """Options in their plain spelling, or an error that names the one at fault."""
         for name, choices in _CHOICES.items():
             given[name] = _choice(name, given[name], choices)
-        for name in (*EXTRAS, "encoding", "sheet", "time_unit"):
+        for name in (*EXTRAS, "encoding", "sheet"):
             given[name] = _name(name, given[name])
         if given["count"] is not False:
             given["count"] = _name("count", given["count"])
