@@ -105,7 +105,9 @@ def study(
     if program.shared:
         _agree(record["identity"], program.width, done.tobytes(), earlier and earlier[0][:1].tolist())
     if stored is not None and earlier is not None and len(earlier[0]):
-        _probe(checkpoint, program, *earlier, list(identity.differences(stored["environment"], record["environment"])))
+        upgrades = list(identity.differences(stored["environment"], record["environment"]))
+        strict = not upgrades and program.width == stored["width"] and local.platform == "cpu"
+        _probe(checkpoint, program, *earlier, upgrades, strict)
 
     writes = checkpoint is not None and jax.process_index() == devices[0].process_index
     if checkpoint is not None and writes and stored is None:
@@ -155,8 +157,13 @@ def _refuse_changes(folder: Any, stored: Mapping[str, Any], current: Mapping[str
         raise InputError(f"The checkpoint {folder} is of a different study: {listed}. Undo that, or use a new folder.")
 
 
-def _probe(folder: Any, program: Program, index: np.ndarray, stored: tables.Values, upgrades: list[str]) -> None:
-    """Compute the first stored block again. That shows a change to anything the function calls or closes over."""
+def _probe(
+    folder: Any, program: Program, index: np.ndarray, stored: tables.Values, upgrades: list[str], strict: bool
+) -> None:
+    """Compute the first stored block again. That shows a change to anything the function calls or closes over.
+
+    `strict` says that the arithmetic is the same as before, so that every replicate must match.
+    """
     block = index[:1] // program.width
     rows = np.flatnonzero(index // program.width == block)
     again = program.collect(program.start(block))
@@ -164,7 +171,7 @@ def _probe(folder: Any, program: Program, index: np.ndarray, stored: tables.Valu
         # Another width or processor may round differently, and so tip a count or a search in a rare replicate.
         tolerance = math.sqrt(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
         same = np.isclose(again[name][index[rows] % program.width], value[rows], tolerance, 0.0, equal_nan=True)
-        if np.mean(same.reshape(len(rows), -1).all(axis=1)) >= 0.98:
+        if np.mean(same.reshape(len(rows), -1).all(axis=1)) >= (1.0 if strict else 0.98):
             continue
         if not upgrades:
             raise InputError(

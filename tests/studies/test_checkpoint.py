@@ -117,6 +117,17 @@ def test_a_change_in_what_the_function_closes_over_is_refused(tmp_path):
         rj.study(KEY, scaled_by(1.001), 8, checkpoint=tmp_path)
 
 
+def test_a_change_in_one_replicate_is_refused_unless_the_width_differs(tmp_path):
+    def above(threshold):
+        return lambda key: jax.random.uniform(key) > threshold
+
+    second_largest = np.sort(rj.study(KEY, scaled_by(1.0), 64)["value"])[-2]
+    rj.study(KEY, above(1.0), 64, checkpoint=tmp_path)
+    with pytest.raises(rj.InputError, match="now gives another value for the same seed"):
+        rj.study(KEY, above(second_largest), 128, checkpoint=tmp_path)
+    assert len(rj.study(KEY, above(second_largest), 128, checkpoint=tmp_path, width=128).index) == 128
+
+
 def test_an_upgrade_resumes_and_warns_only_if_it_changed_the_replicates(tmp_path, recwarn):
     before = rj.study(KEY, scaled_by(1.0), 4, checkpoint=tmp_path)
     edit(tmp_path, environment=checkpoint.manifest(tmp_path)["environment"] | {"recjax": "0.0.1"})
