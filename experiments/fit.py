@@ -30,8 +30,8 @@ def run(job: Job) -> Report:
         report.warn("data.jitter=DISTANCE moves each coordinate at random by up to that distance, to part such cases.")
     if job.config.data.jitter is not None and as_narrow_as(fit.model.space, job.number("data.jitter")):
         report.warn(
-            "The spatial kernel is about as narrow as the jitter, so its width comes from the jitter and not from the "
-            "data. It says only that cases recur at the same coordinates."
+            "The spatial kernel's peak is about as narrow as the jitter, so its width comes from the jitter and not "
+            "from the data. That peak says only that cases recur at the same coordinates."
         )
     with job.progress("Checking the fit"):
         add_analysis(report, fit, job.key, infectors=infectors)

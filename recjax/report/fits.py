@@ -22,7 +22,8 @@ _CLEAR_SWING = 0.1  # in log H
 def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) -> None:
     """The estimates and their meaning: on the page, in the terminal's summary and in result.json."""
     report.warn(*fit.warnings)
-    if fit.converged and fit.data is not None and 4 * _delay_quantiles(fit.model)[0] > fit.data.end - fit.data.start:
+    window = np.inf if fit.data is None else fit.data.end - fit.data.start
+    if fit.converged and not fit.unidentified and 4 * _delay_quantiles(fit.model)[0] > window:
         report.warn(
             "The typical delay is more than a quarter of the window. Unless the disease is that slow, it reflects a "
             "trend or lasting differences between places, and not transmission."
