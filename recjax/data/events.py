@@ -151,13 +151,18 @@ class Events(Pytree):
     def stack(cls, series: Sequence[Events]) -> Events:
         """Independent series of any lengths, padded and stacked on a leading axis.
 
-        Their log-likelihoods add up; `jax.vmap` gives one for each.
+        Their log-likelihoods add up; `jax.vmap` gives one for each. Dated series are counted from the earliest origin.
         """
         if not series or not all(isinstance(one, Events) and np.ndim(one.count) == 0 for one in series):
             raise InputError("Events.stack needs a list of one or more single series of Events.")
-        kinds = {(one.time_unit, one.origin, one.marks is None, _dimensions(one.locations)) for one in series}
+        kinds = {(one.time_unit, one.space_unit, one.marks is None, _dimensions(one.locations)) for one in series}
         if len(kinds) > 1:
-            raise InputError("The series differ in time unit, origin, marks or locations. Make them alike first.")
+            raise InputError("The series differ in their units, marks or locations. Make them alike first.")
+        if len({one.origin for one in series}) > 1:
+            if any(one.origin is None for one in series):
+                raise InputError("Some of the series have dates and some do not. Give all an origin, or none.")
+            earliest = min((str(one.origin) for one in series), key=np.datetime64)
+            series = [one._counted_from(earliest) for one in series]
         rows = max(one.times.shape[-1] for one in series)
         padded = [one.pad(rows)._unlabelled()._replace(history=None) for one in series]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
@@ -178,6 +183,8 @@ class Events(Pytree):
 
     def to_numpy(self) -> np.ndarray:
         """The times of one series in float64, without padding or history."""
+        if is_traced(self):
+            raise InputError("to_numpy runs on the host. Under jit or vmap, use events.times and events.count.")
         if np.ndim(self.count):
             raise InputError("These Events hold several series. Take one at a time from events.unstack().")
         if self.truncated:
@@ -274,6 +281,16 @@ class Events(Pytree):
         return {"times": self._exact_times()} | {
             name: np.asarray(leaf)[: int(self.count)] for name, leaf in extras.items()
         }
+
+    def _counted_from(self, origin: str) -> Events:
+        """The same dates, as times since another origin."""
+        shift = float(clock.from_dates(str(self.origin), self.time_unit, origin))
+
+        def moved(events: Events) -> Events:
+            times = {name: np.float64(getattr(events, name)) + shift for name in ("times", "start", "end")}
+            return events._replace(**times, history=events.history and moved(events.history))
+
+        return moved(self if self.times.dtype == np.float64 else self.window())._replace(origin=origin)
 
     def _unlabelled(self) -> Events:
         """Without the static labels, which would compile the same code again for each data set."""

@@ -65,6 +65,7 @@ def fit_events(
         method="events",
         n_events=cases,
         time_unit=events.time_unit,
+        origin=events.origin,
         space_unit=events.space_unit,
         integral_ratio=float(expected) / cases,
         background_share=float(from_background) / cases,

@@ -52,7 +52,7 @@ class Fit:
         warnings: Everything to beware of, in words.
         method: "events" for exact times; for counts, how they were fitted.
         n_events: The number of cases.
-        time_unit, space_unit: Those of the data, or None.
+        time_unit, origin, space_unit: Those of the data, or None.
         integral_ratio: ∫λ / N, which is 1 at a maximum in mu and kappa.
         background_share: The expected share of the cases that no earlier case caused.
         mean_delay: From a case to the cases that it causes.
@@ -74,6 +74,7 @@ class Fit:
     method: str
     n_events: int
     time_unit: str | None
+    origin: str | None
     space_unit: str | None
     integral_ratio: float
     background_share: float

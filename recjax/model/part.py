@@ -90,7 +90,7 @@ class Part(Pytree):
             if not field.metadata.get("static"):
                 object.__setattr__(self, field.name, _as_floats(value, field.name))
             elif isinstance(value, list | np.ndarray | jax.Array):
-                object.__setattr__(self, field.name, tuple(np.asarray(value).tolist()))
+                object.__setattr__(self, field.name, _as_tuples(value))
 
     def __post_init__(self) -> None:
         self._convert()
@@ -108,6 +108,12 @@ class Part(Pytree):
         """The parameters, in order."""
         fields = dataclasses.fields(self)
         return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
+
+
+def _as_tuples(value: Any) -> Any:
+    """Lists and arrays become tuples at every depth, so that they can be hashed."""
+    plain = value.tolist() if isinstance(value, np.ndarray | np.generic | jax.Array) else value
+    return tuple(map(_as_tuples, plain)) if isinstance(plain, list | tuple) else plain
 
 
 def _as_floats(value: Any, name: str) -> Any:

@@ -88,3 +88,18 @@ def test_the_vector_round_trips_and_its_log_jacobian_is_autodiffs(values):
     back, stated, automatic = round_trip(jnp.array(values))
     np.testing.assert_allclose(back, values, atol=1e-11)
     np.testing.assert_allclose(stated, automatic, atol=1e-10)
+
+
+def test_fields_of_the_wrong_kind_are_named():
+    with pytest.raises(rj.InputError, match="kappa must be"):
+        rj.recursive(1.0, None, 1.0)
+    listed = rj.Model(rj.backgrounds.Constant(1.0), rj.productivities.Constant(0.5), rj.kernels.Erlang([1.0, 2.0]))
+    with pytest.raises(rj.InputError, match="beta must be one number"):
+        rj.log_likelihood(listed, rj.Events.from_times([1.0], 0.0, 2.0))
+
+
+def test_ragged_static_lists_become_tuples():
+    class Layered(rj.productivities.Constant):
+        shapes: tuple = rj.static(())
+
+    assert Layered(0.5, [[1, 2], [3]]).shapes == ((1, 2), (3,))

@@ -18,6 +18,7 @@ from recjax.inference.result import Fit
 
 _LAGS = 10
 _STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
+_WILD = 1e-4  # the chance of so extreme a count anywhere in the series
 _SIGNIFICANT = 1e-3
 
 
@@ -115,6 +116,15 @@ def from_track(counts: Counts, problem: CountProblem, x: np.ndarray, track: Trac
             f"The model does not describe the course of these counts: its residuals are correlated "
             f"({correlations[lag]:.2f} at lag {lag + 1}, {_p(independence)}). Transmission may vary with the season "
             "or with control measures; read the parameters as averages."
+        )
+    worst = int(np.argmin(np.where(known, track.score, 0.0)))
+    if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
+        start = counts.edges[worst]
+        when = f"{start:g}" if counts.origin is None else counts.dates(start).astype("datetime64[D]")
+        warnings.append(
+            f"The count of {observed[worst]:,.0f} in the period from {when} is far from the "
+            f"{track.law.expected[worst]:,.3g} expected, and may distort the fit. If it is an error or a backlog, "
+            "mark it as unreported."
         )
     return CountCheck(
         edges=np.asarray(counts.edges, np.float64),

@@ -112,6 +112,7 @@ def _described(
     fields["warnings"] = (
         *fields["warnings"],
         *doubts,
+        *_start_warnings(counts, landscape, peak),
         *([_noise_warning(levels, value - plain_value)] if _needs_noise(peak, plain_value) else []),
         *_kernel_warnings(fields["model"], kernel_error),
         *check.warnings,
@@ -132,6 +133,7 @@ def _described(
         method="filter",
         n_events=counts.total,
         time_unit=counts.time_unit,
+        origin=counts.origin,
         space_unit=None,
         integral_ratio=float(check.expected[predicted].sum() / max(check.observed[predicted].sum(), 1)),
         background_share=float(track.imported[predicted].sum() / max(check.expected[predicted].sum(), 1e-300)),
@@ -169,6 +171,29 @@ def _resolution(fields: dict[str, Any], counts: Counts, pace: float, period: flo
     return delays, [
         f"The periods are too wide to identify {' and '.join(delays)}: they last {period:.3g} "
         f"{counts.time_unit or 'time unit'}s, and the fitted delay is far shorter. Use finer counts, or fix the kernel."
+    ]
+
+
+def _start_warnings(counts: Counts, landscape: Landscape, peak: Peak) -> list[str]:
+    """A series that is cut from endemic transmission can pass for one that began, with a large mu, at its start."""
+    problem, first = landscape.problem, int(np.argmax(counts.reported))
+    names, usual = problem.mapping.names, landscape.rate * np.diff(counts.edges)[first]
+    if "mu" not in names or peak.status != Status.CONVERGED or counts.values[first] < max(usual / 2, 5):
+        return []
+    mu, rows = names.index("mu"), problem.periods.rows
+    if peak.x[mu] < np.log(0.2 * landscape.rate):
+        return []
+    periods = problem.periods._replace(
+        rows=rows._replace(restart=np.maximum(rows.restart, np.arange(len(rows.restart)) == first))
+    )
+    brief = landscape._replace(problem=problem._replace(periods=periods), limit=_BRIEF)
+    other = brief.climb(peak.x, peak.free)
+    variance, without = (one.covariances()[0][mu, mu] for one in (peak, other))
+    if without < 2 * variance and (other.x[mu] - peak.x[mu]) ** 2 < variance:
+        return []
+    return [
+        "The estimates rest on there being no case before the window, yet the first report is already near the usual "
+        "level. If cases came earlier, mu is too high and the intervals are too narrow: start earlier, or fix mu."
     ]
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -138,3 +139,25 @@ def test_texas_measles_is_stable_and_said_to_be_overdispersed(data_dir):
     assert fit.converged
     assert said(fit, "does not describe")
     assert fit.integral_ratio == pytest.approx(1, abs=0.15)
+
+
+def test_a_wild_count_is_named(counts):
+    values = np.where(np.arange(150) == 70, 2000, counts.values[:150])
+    assert any(
+        "2,000 in the period from 2002-05-12" in text for text in at_truth(with_values(counts, values), TRUTH).warnings
+    )
+    assert not at_truth(counts, TRUTH).warnings
+
+
+def test_a_series_cut_from_endemic_transmission_is_never_confidently_wrong():
+    for seed in range(4):
+        events = rj.simulate(jax.random.key(seed), TRUTH.with_params(kappa=20.0), 1550.0, capacity=2**16)
+        found = rj.fit(rj.Counts.from_events(events, np.arange(500, 1551, 7)))
+        assert found.warnings or abs(found.params["alpha"] - 1) < 4 * found.stderr["alpha"]
+
+
+def test_it_passes_the_false_maximum_near_hawkes():
+    truth = rj.recursive(0.1 / 7, 2 / 49, 1 / 7, 2.0)
+    for seed in range(3):
+        counts = simulated(truth, seed, periods=150)
+        assert rj.fit(counts).log_likelihood >= at_truth(counts, truth).log_likelihood

@@ -160,3 +160,15 @@ def test_the_autoregression_recovers_its_own_parameters():
         found.coefficients[[0, 1, 2, 3, 5]], truth.coefficients[[0, 1, 2, 3, 5]], atol=4 * 1.2 / np.sqrt(3000)
     )
     assert found.size == pytest.approx(8, rel=4 * 2 / np.sqrt(3000))
+
+
+@pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
+def test_newer_data_with_another_origin_stay_in_season(counts, tmp_path):
+    parts = rj.backgrounds.Seasonal(0.3, 365.25, [2.0], [0.0]), rj.productivities.Saturating(0.5, 2.0)
+    at_truth(counts, rj.Model(*parts, rj.kernels.Erlang(0.3, 3))).save(tmp_path / "fit.json")
+    loaded = rj.Fit.load(tmp_path / "fit.json")
+    later = rj.Counts.from_bins(counts.edges[:-26], counts.values[26:], time_unit="day", origin=counts.dates()[26])
+    expected = [rj.check_counts(loaded, data).expected[-52:] for data in (counts, later)]
+    np.testing.assert_allclose(*expected, rtol=1e-6)
+    with pytest.raises(rj.InputError, match="no dates"):
+        rj.forecast(KEY, loaded, rj.Counts.from_bins(counts.edges, counts.values))
