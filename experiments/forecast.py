@@ -93,10 +93,10 @@ def _note_saved(report: Report, fit: rj.Fit, data: rj.Events | rj.Counts, path: 
         f"The model and its estimates are those saved in {path}, from {fit.n_events:,} cases. They were not fitted "
         "again, so the values of model.* and fit.* were not used."
     )
-    if type(fit.model.background) is not rj.backgrounds.Constant:
+    if fit.origin is None and type(fit.model.background) is not rj.backgrounds.Constant:
         report.warn(
-            "The saved background varies in time, counted from the start of the data that were fitted. If these data "
-            "start on another date, it is shifted: set data.start to that of the fit."
+            "The saved background varies in time, counted from the start of the data that were fitted. They had no "
+            "dates, so these data must count their times from the same zero."
         )
     if isinstance(data, rj.Counts):
         misfits = rj.check_counts(fit, data).warnings

@@ -32,7 +32,8 @@ def check_model(model: Model) -> None:
 def check_window(model: Model, start: Array, end: Array) -> None:
     """Refuse a window in which the background is not known."""
     if not is_traced((model.background, start, end)):
-        first, last = model.background.domain()
+        background, start, end = jax.device_get((model.background, start, end))  # else jit would stage the test
+        first, last = background.domain()
         if np.min(start) < first or np.max(end) > last:
             raise InputError(
                 f"The background's covariates cover [{first:g}, {last:g}], not the window "
@@ -74,7 +75,8 @@ def check_pair(model: Model, events: Events) -> None:
     if events.locations is None or events.locations.shape[-1] != model.space.dimensions:
         raise InputError(f"The model's space needs events with {model.space.dimensions} coordinates. Give locations=.")
     if not is_traced((model.space.region, events)):
-        outside = _outside(model, jax.device_get(events), np)
+        space = model.space._replace(region=np.asarray(model.space.region))
+        outside = _outside(model._replace(space=space), jax.device_get(events), np)
         if outside.any():
             raise InputError(
                 f"{outside.sum()} events lie outside the region, the first at "

@@ -156,7 +156,7 @@ def simulate_totals(
     indices = np.arange(batches * -(-replicates // batches)).reshape(batches, -1)
 
     def replicate(index: Array) -> Array:
-        return simulate_sums(jax.random.fold_in(key, index), model, horizons, _one, max_events=max_events)[0]
+        return simulate_sums(jax.random.fold_in(key, index), model, horizons, count_case, max_events=max_events)[0]
 
     check_key(key)
     totals = lax.map(jax.vmap(replicate), indices).reshape(indices.size, -1)[:replicates]
@@ -166,7 +166,8 @@ def simulate_totals(
     return totals
 
 
-def _one(case: Case) -> Array:
+def count_case(case: Case) -> Array:
+    """The statistic whose sum is the number of events."""
     return jnp.ones_like(case.time)
 
 

@@ -40,6 +40,10 @@ def fit_events(
     check_pair(model, events)
     if not events.total:
         raise InputError("There are no events in the window, so nothing can be fitted. Check the data and the window.")
+    if model.marks is not None:  # the likelihood does not involve their law, but a forecast does
+        marks = np.concatenate([series._columns()["marks"] for series in events.unstack()])
+        if (excess := float(marks.mean() - marks.min())) > 0:
+            model = model._replace(marks=model.marks._replace(mark_rate=1 / excess))
     # Padding costs the lanes no time, so their sizes can be far apart.
     problem = event_problem(prepared(events, 4 if lanes.applies(model) else 2), in_float64(model), fixed, integral)
     solution = jax.device_get(solve_problem(problem, iteration_limit(max_iterations, optimizer), optimizer))

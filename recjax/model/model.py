@@ -49,7 +49,7 @@ class Model(Pytree):
             part = getattr(self, role)
             if not isinstance(part, base) and not (part is None and role in ("marks", "space")):
                 raise InputError(f"{role} must be a {base.kind()}; got {type(part).__name__}.")
-        names = [name for part in self._parts().values() for name in part.declarations()]
+        names = [name for part in self._parts().values() for name in (*part.declarations(), *part.implied)]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two parts both have a parameter named {min(repeated)}. Rename one of them.")
 

@@ -71,6 +71,9 @@ class Part(Pytree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        for field in dataclasses.fields(cls):
+            if any(callable(vars(base).get(field.name)) for base in cls.__mro__[1:]):
+                raise InputError(f"The field {field.name} of {cls.__name__} would hide a method. Rename it.")
         Part.registry[cls.kind()] = cls
 
     @classmethod

@@ -99,6 +99,7 @@ class MarkScaling(Part):
 
     The likelihood is conditional on the marks. A simulation draws them as `reference` plus an exponential
     variable with rate `mark_rate`; the default, log 10, is the Gutenberg-Richter law with b = 1.
+    `recjax.fit` estimates that rate, so make `reference` the smallest mark if you will simulate from the fit.
     """
 
     a: Array = parameter(meaning="rise in log productivity for each unit of the mark")

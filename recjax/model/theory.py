@@ -18,7 +18,7 @@ def likely_most_events(model: Model, start: float, duration: float) -> float:
         rates = background * np.geomspace(1, 1e12, 4000)
         offspring = np.asarray(model.productivity(rates), np.float64)
         if model.marks is not None:
-            offspring = offspring * np.mean(model.marks(model.marks.sample(jax.random.key(0), (4000,))))
+            offspring = offspring * float(model.marks(model.marks.sample(jax.random.key(0), (4000,))).mean())
     balanced = np.flatnonzero(background + rates * offspring <= rates * (1 + 1e-9))
     if not balanced.size:
         return np.inf

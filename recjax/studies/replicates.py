@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from recjax._pytree import Array
-from recjax.engine.simulation import Case, simulate, simulate_sums
+from recjax.engine.simulation import count_case, simulate, simulate_sums
 from recjax.inference.solve import solve
 from recjax.inference.starts import nests_hawkes
 from recjax.model.model import Model
@@ -22,7 +22,7 @@ def totals(key: Array, model: Model, horizons: ArrayLike, max_events: int | None
     >>> rj.study(jax.random.key(0), totals, 8, settings)["n_events"].shape
     (8, 2)
     """
-    n_events, outcome = simulate_sums(key, model, horizons, _one, max_events=max_events)
+    n_events, outcome = simulate_sums(key, model, horizons, count_case, max_events=max_events)
     return {"n_events": n_events, "outcome": outcome}
 
 
@@ -69,7 +69,3 @@ def estimates(
     if nests_hawkes(unconstrain(fitted, fixed)):
         found["likelihood_ratio"] = jnp.maximum(2 * (solution.log_likelihood - solution.hawkes_log_likelihood), 0.0)
     return found
-
-
-def _one(case: Case) -> Array:
-    return jnp.ones_like(case.time)

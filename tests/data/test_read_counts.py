@@ -251,3 +251,8 @@ def test_a_rate_is_not_taken_for_counts(read, name):
         read(text)
     assert read(text, count=name).total == 8
     assert read(text.replace(name, "cases_per_week")).total == 8
+
+
+def test_a_period_shorter_than_the_rows_is_questioned(read):
+    data = read("date,cases\n2024-01-07,5\n2024-01-14,0\n2024-01-21,9\n", period="day")
+    assert any(note.startswith("Warning") and "change period=" in note for note in data.notes)

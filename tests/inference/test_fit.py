@@ -213,3 +213,13 @@ def test_bad_files_and_arguments_are_named(events, tmp_path):
     }.items():
         with pytest.raises(rj.InputError, match=message):
             call()
+
+
+def test_the_law_of_the_marks_is_fitted_and_checked_before_a_forecast(events):
+    marks = 4 + np.random.default_rng(0).exponential(2.0, 150)
+    marked = rj.Events.from_times(events.to_numpy()[:150], 0.0, events.times[150], marks=marks)
+    model = rj.Model(**TRUTH._parts(), marks=rj.productivities.MarkScaling(0.0))
+    found = rj.fit(marked, model, fixed=model.params)
+    assert found.model.marks.mark_rate == pytest.approx(0.5, rel=3 / np.sqrt(150))
+    with pytest.raises(rj.InputError, match="reference=0"):
+        rj.forecast(jax.random.key(0), found)

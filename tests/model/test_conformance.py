@@ -89,6 +89,12 @@ def test_its_simulation_has_clean_residuals(case):
         assert min(thinned.p_value, thinned.spatial_p_value) > 1e-4
 
 
+def test_it_traces_with_concrete_arrays_closed_over(case):
+    model, key = jax.device_put(case.model), jax.random.key(0)
+    assert jax.eval_shape(lambda: rj.log_likelihood(model, case.simulated)).shape == ()
+    assert jax.eval_shape(lambda: rj.simulate_totals(key, case.model, [20.0], 2)).shape == (2, 1)
+
+
 def test_recovery_from_its_own_simulation_and_a_round_trip(case, tmp_path):
     mapping = rj.unconstrain(case.model)
     start = mapping.to_model(mapping.to_vector() + 0.3)

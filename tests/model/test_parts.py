@@ -103,3 +103,15 @@ def test_ragged_static_lists_become_tuples():
         shapes: tuple = rj.static(())
 
     assert Layered(0.5, [[1, 2], [3]]).shapes == ((1, 2), (3,))
+
+
+def test_names_that_would_be_misreported_are_refused():
+    class Shaped(rj.kernels.Exponential):
+        alpha: float = rj.parameter(0)
+
+    with pytest.raises(rj.InputError, match="named alpha"):
+        rj.Model(rj.backgrounds.Constant(1.0), rj.productivities.Constant(0.5), Shaped(1.0, 2.0))
+    with pytest.raises(rj.InputError, match="hide a method"):
+
+        class Hiding(rj.kernels.Kernel):
+            mean: float = rj.parameter(0)

@@ -158,6 +158,8 @@ def _consecutive(
     sentence = f"Read {counted(missing, 'period')} without a row as {absent}"
     if not missing:
         notes.append("Every period has a row.")
+    elif options.absent is None and len(starts) > 2 and not np.any(starts[1:] == stops[:-1]):
+        notes.warn(f"{sentence}, and no two rows adjoin. If each row counts a longer period, change period=.")
     elif options.absent is None and not (series.values == 0).any():
         notes.warn(
             f"{sentence}, but no row has a zero; if zeros were left out, set absent=zero, else absent=unreported."

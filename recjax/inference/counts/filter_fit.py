@@ -166,7 +166,7 @@ def _resolution(fields: dict[str, Any], counts: Counts, pace: float, period: flo
         return free, [f"The parameters are not identified: {reported} reported periods are too few. Add data."]
     delays = [name for name in free if name.partition("[")[0] in fields["model"].kernel.declarations()]
     vague = any(fields["stderr"][name] > 0.5 * abs(fields["params"][name]) for name in delays)
-    if not delays or not (pace > 0.9 * FASTEST or (vague and fields["mean_delay"] < period / 2)):
+    if not delays or not (pace > 0.9 * FASTEST or fields["mean_delay"] < period / (2 if vague else 4)):
         return [], []
     return delays, [
         f"The periods are too wide to identify {' and '.join(delays)}: they last {period:.3g} "

@@ -11,6 +11,7 @@ from recjax.data.events import Events
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.pairing import check_pair
 from recjax.engine.simulation import simulate
+from recjax.errors import InputError
 from recjax.inference.forecasting.draws import draw_vectors, estimate_of, plausible
 from recjax.inference.host import in_float64, prepared, single_series
 from recjax.inference.result import Fit
@@ -24,6 +25,13 @@ _RUNAWAY = 100  # times the busiest stretch of the data
 def event_paths(random: np.random.Generator, fit: Fit, events: Events, edges: np.ndarray, paths: int) -> np.ndarray:
     """Counts of shape (paths, periods); infinite from where a path runs away. Call it with x64 enabled."""
     check_pair(fit.model, events)
+    if (law := fit.model.marks) is not None and events.total:
+        smallest = single_series(events)._columns()["marks"].min()
+        if abs(smallest - law.reference) * law.mark_rate > 0.25 + 10 / events.total:
+            raise InputError(
+                f"A forecast draws marks from reference={law.reference:g} upwards, but these start at {smallest:g}. "
+                "Fit again with that reference."
+            )
     mapping, events = Unconstrained(in_float64(fit.model), fit.free), prepared(single_series(events))._unlabelled()
     vectors = draw_vectors(random, *estimate_of(fit))
     vectors = vectors[plausible(np.array([_score(mapping, x, events) for x in vectors]), len(fit.free))]
