@@ -55,5 +55,5 @@ def padded_size(rows: int, growth: int = 4) -> int:
     """The next of a few fixed sizes, which avoid round numbers so that similar series share compiled code."""
     size = 192
     while size < rows:
-        size *= growth if size < 10_000_000 else 2
+        size = size * growth if size < 3_000_000 else size * 3 // 2  # by then memory matters more
     return size
