@@ -72,7 +72,7 @@ def simulate(
         check_pair(model, history)
         if np.ndim(history.count):
             raise InputError("history must be one series. Use jax.vmap for several.")
-        if not is_traced((start, history.end)) and start not in (0, history.end):
+        if not is_traced((start, history.end)) and float(start) not in (0, float(history.end)):
             raise InputError(f"With history, the simulation starts at its end, {history.end:g}. Leave out start.")
         labels = {name: getattr(history, name) for name in ("time_unit", "origin", "space_unit")}
         start, history = history.end, _as_history(history)

@@ -120,3 +120,10 @@ def test_bad_arguments_are_named():
     }.items():
         with pytest.raises(rj.InputError, match=message):
             call()
+
+
+def test_start_may_repeat_the_end_of_a_closed_over_history():
+    model, key = rj.hawkes(1.0, 0.5, 1.0), jax.random.key(0)
+    past = jax.device_put(rj.Events.from_times([1.0], 0.0, 2.0))
+    traced = jax.eval_shape(lambda: rj.simulate(key, model, 3.0, start=2.0, history=past, capacity=32))
+    assert traced.times.shape == (32,)
