@@ -21,9 +21,9 @@ def check_model(model: Model) -> None:
     """Refuse anything but one model."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as recjax.recursive(...) or fit.model; got {type(model).__name__}.")
-    lists = {"cos", "sin", "effects", "levels", "share", "beta" * isinstance(model.kernel, Mixture)}
+    lists = {"cos", "sin", "effects", "levels"} | ({"beta", "share"} if isinstance(model.kernel, Mixture) else set())
     own = [part for part in model._parts().values() if type(part).__module__.startswith("recjax.")]
-    single = {"mu", "kappa", "alpha"} | {name for part in own for name in part.declarations()} - lists
+    single = {"mu", "kappa", "alpha"} | ({name for part in own for name in part.declarations()} - lists)
     for name, value in model.params.items():
         if name in single and np.ndim(value):
             raise InputError(f"{name} must be one number; got shape {value.shape}. Use jax.vmap for many models.")
@@ -50,8 +50,9 @@ def check_precision(model: Model, events: Events) -> None:
         trouble = "the window is too far from time 0 for a background that varies"
     if not scan.applies(model):
         gaps = np.asarray(events._gaps)
-        blurred = (gaps < 2 * np.spacing(np.float32(duration))[..., None]) & (np.arange(gaps.shape[-1]) > 0)
-        blurred &= np.arange(gaps.shape[-1]) < np.asarray(events.count)[..., None]
+        row = np.arange(gaps.shape[-1])
+        between_events = (row > 0) & (row < np.asarray(events.count)[..., None])
+        blurred = between_events & (gaps < 2 * np.spacing(np.float32(duration))[..., None])
         # In float64 data a gap of 0 is a true tie; in a float32 simulation it is rounding.
         if np.sum(blurred & ((gaps > 0) | (gaps.dtype == np.float32))) > max(0.005 * events.total, 2):
             trouble = "many events are closer than it can tell apart over this window"

@@ -44,7 +44,7 @@ def in_float64(model: Model) -> Model:
 
 def prepared(events: Events, growth: int = 2) -> Events:
     """The events in float64, padded to one of a few sizes that are `growth` apart."""
-    events = jax.tree.map(np.asarray, events)
+    events = jax.tree.map(np.asarray, events)  # without copies, so `times` and `_elapsed` can stay one array
     if events.times.dtype != np.float64:
         series = [one.window() for one in events.unstack()]
         events = Events.stack(series) if np.ndim(events.count) else series[0]

@@ -111,9 +111,12 @@ class Landscape(NamedTuple):
     def with_less_background(self, peak: Peak) -> Peak:
         """The peak, or a higher one with almost no background; see `starts.PERSISTENT`."""
         names = self.problem.mapping.names
-        if "mu" not in names or peak.x[names.index("mu")] < np.log(_LITTLE * self.rate):
+        if "mu" not in names:
             return peak
-        origins = self.grid[self.grid[:, names.index("mu")] < np.log(_LITTLE * self.rate)]
+        mu, little = names.index("mu"), np.log(_LITTLE * self.rate)
+        if peak.x[mu] < little:
+            return peak
+        origins = self.grid[self.grid[:, mu] < little]
         other = self.climb(self.ranked(origins)[0], peak.free, peak.value)
         better = other.status == Status.CONVERGED and other.value > peak.value + 1e-2
         return (other if better else peak)._replace(iterations=peak.iterations + other.iterations)
