@@ -38,8 +38,18 @@ def is_slow(dtype: Any) -> bool:
     return dtype == jnp.float64 and jax.default_backend() == "cpu"
 
 
+def kept(x: Array) -> Array:
+    """The same float64 values, which XLA's CPU compiler now computes once, instead of again in each consumer."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
+    # Older versions fuse through a barrier, but repeat no division. Only LLVM sees that this one is by 1, and drops it.
+    nothing = lax.shift_right_logical(lax.shift_right_logical(lax.bitcast_convert_type(x, jnp.int64), 63), 1)
+    return x / lax.bitcast_convert_type(nothing | 1023 << 52, jnp.float64)
+
+
 def _clipped(x: Array, low: float, high: float) -> Array:
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    x = jnp.where(x > high, high, x)
+    return jnp.where(x < low, low, x)
 
 
 def _nearest(x: Array) -> Array:

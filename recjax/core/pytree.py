@@ -51,7 +51,7 @@ class Pytree:
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
             node = object.__new__(cls)
-            node.__dict__.update(zip(names, (*structure, *children), strict=False))
+            node.__dict__.update(zip(names, (*structure, *children), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)

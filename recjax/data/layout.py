@@ -12,7 +12,7 @@ _ROWS_PER_LANE = 256
 
 
 class Lanes(Pytree):
-    """Lane j holds rows [j * steps, (j + 1) * steps). The rest is padding, which a sweep need not visit.
+    """Lane j holds rows [j * steps, (j + 1) * steps). The rest, at least one step, is zeros.
 
     Transposing a long series costs a CPU as much as the likelihood itself, so `Events` does it once, on the host. It
     always cuts for a CPU, because asking for the platform would start JAX's backend; an accelerator cuts its own.
@@ -69,7 +69,7 @@ def lane_count(rows: int, platform: str = "cpu") -> int:
 
 def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lanes:
     """Spread the first `count` rows of one series evenly over the lanes."""
-    room, steps = max(-(-len(gaps) // lanes), 1), -(-count // lanes)
+    room, steps = -(-len(gaps) // lanes) + 1, -(-count // lanes)
     if is_traced((gaps, weights, count)):
         step = jnp.arange(room)[:, None]
         row = jnp.where(step < steps, step + steps * jnp.arange(lanes), len(gaps))

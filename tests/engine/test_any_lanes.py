@@ -161,6 +161,6 @@ def test_unrolling_changes_no_result(function):
     @jax.jit
     def unrolled(x, table):
         program = Program(list(graph.apply(function, own, graph.shared(table))))
-        return jnp.stack(program(program.shared(5), dict(zip(own, x.T, strict=True))), axis=1)
+        return jnp.stack(program(program.shared(), dict(zip(own, x.T, strict=True))), axis=1)
 
     np.testing.assert_allclose(unrolled(x, table), jax.jit(jax.vmap(function, (0, None)))(x, table), rtol=1e-13)

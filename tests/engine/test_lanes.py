@@ -133,5 +133,5 @@ def test_an_accelerator_cuts_its_own_lanes(monkeypatch):
     expected = rj.log_likelihood(model, events, method="scan")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     traced = jax.jit(rj.log_likelihood).trace(model, events)
-    assert events.layout.lanes.gaps.shape[1] == 64 and "f64[313,128]" in str(traced.jaxpr)
+    assert events.layout.lanes.gaps.shape[1] == 64 and "f64[314,128]" in str(traced.jaxpr)
     np.testing.assert_allclose(rj.log_likelihood(model, events), expected, rtol=1e-10)

@@ -79,20 +79,21 @@ def _sweep(step: Step, series: Series, starts: Array, skip: Array = 0, closing: 
     """What each lane carries at its end, as rows of one array."""
     end = longest(series.lanes.steps + closing - skip) + skip
     run = partial(one_kernel, partial(_loop, step)) if step.program.plain else partial(_loop, step)
-    return jnp.stack(run(step.program.shared(len(starts)), series, step.first(starts), jnp.asarray(skip), end, closing))
+    return jnp.stack(run(step.program.shared(), series, step.first(starts), jnp.asarray(skip), end, closing))
 
 
 def _loop(step: Step, shared: Any, series: Series, first: list[Array], skip: Array, end: Array, closing: Array) -> Any:
-    lanes, count = series.lanes, series.count
+    lanes, count, tables = series.lanes, series.count, (series.lanes.gaps, series.lanes.weights)
     offsets = jnp.arange(len(first[0]), dtype=jnp.int32) * lanes.steps
     tail = jnp.where(closing & (jnp.arange(len(offsets)) == (count - 1).clip(0) // lanes.steps.clip(1)), series.tail, 0)
+    limits = jnp.minimum(offsets + lanes.steps, count).astype(jnp.int32)
 
     def row(at: Array) -> list[Array]:
-        gap, weight = (lax.dynamic_index_in_dim(table, at, keepdims=False) for table in (lanes.gaps, lanes.weights))
-        inside, index = at < lanes.steps, offsets + at.astype(jnp.int32)
-        gap, weight = jnp.where(inside, gap, tail * (at == lanes.steps)), jnp.where(inside, weight, 0)
+        """A choice by `at` would become a branch inside each vector loop, so rows past the end are the blank one."""
+        gap, weight = (lax.dynamic_index_in_dim(table, at, 0, False, allow_negative_indices=False) for table in tables)
+        index, closes = offsets + at.astype(jnp.int32), jnp.maximum(1 - abs(at - lanes.steps), 0)
         looked_up = [column.at[index].get(mode="clip", wrap_negative_indices=False) for column in series.columns]
-        return [gap.astype(float), weight.astype(float), inside & (index < count), *looked_up]
+        return [(gap + tail * closes).astype(float), weight.astype(float), index < limits, *looked_up]
 
     if len(offsets) > 1:
         return modes.fori_loop(skip, end, lambda at, carried: step(shared, carried, row(at)), first)

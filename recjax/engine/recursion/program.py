@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from recjax.core import Array, modes
-from recjax.core.elementary import STAND_INS, is_slow
+from recjax.core.elementary import kept
 from recjax.engine.recursion.unrolling import ELEMENTWISE, Node, Operation
 
 _LOOKUPS = {"gather", "dynamic_slice"}
-_MOST_REPEATED = 24  # operations; a lower or a higher limit was slower over the benchmark's models
+_MOST_REPEATED = 10  # operations; a lower or a higher limit was slower over the benchmark's models
 
 
 class Shared(NamedTuple):
@@ -21,7 +21,6 @@ class Shared(NamedTuple):
 
     floats: Array
     others: list[Array]
-    ones: Array  # one for each lane
 
 
 class Program:
@@ -47,16 +46,16 @@ class Program:
         self._others = [node for node in wanted if node not in self._floats]
         self.plain = all(_name(node) in ELEMENTWISE | _LOOKUPS | {None} for node in self.nodes)
 
-    def shared(self, lanes: int) -> Shared:
+    def shared(self) -> Shared:
         """The first argument of a call."""
         floats = jnp.stack([jnp.zeros(()), *(self._uniform[node] for node in self._floats)])
-        return Shared(floats, [self._uniform[node] for node in self._others], jnp.ones(lanes))
+        return Shared(floats, [self._uniform[node] for node in self._others])
 
     def __call__(self, shared: Shared, own: Mapping[Node, Array]) -> list[Array]:
         """The outputs, given a vector for each of the lanes' own inputs."""
         uniform = {node: lax.index_in_dim(shared.floats, at, keepdims=False) for at, node in enumerate(self._floats, 1)}
         uniform |= zip(self._others, shared.others, strict=True)
-        values, lanes = dict(own), len(shared.ones)
+        values, lanes = dict(own), len(next(iter(own.values())))
         pinned = _worth_keeping(self.nodes, self.outputs) if lanes > 1 and jax.default_backend() == "cpu" else set()
 
         def alike(node: Node) -> Array:
@@ -69,14 +68,12 @@ class Program:
 
         for node in self.nodes:
             if _name(node) in ELEMENTWISE and node.shape == ():
-                fast = is_slow(node.dtype) and STAND_INS.get(node.operation.name)
-                values[node] = (fast or node.operation)(*map(vector, node.operands))
+                values[node] = node.operation(*map(vector, node.operands))
             else:
                 mapped = jax.vmap(node.operation, [0 if operand.varies else None for operand in node.operands])
                 values[node] = mapped(*(values[one] if one.varies else alike(one) for one in node.operands))
-            if node in pinned:  # before 0.12 XLA fuses through a barrier, but it does not repeat a division
-                new = jax.__version_info__ >= (0, 12)
-                values[node] = lax.optimization_barrier(values[node]) if new else values[node] / shared.ones
+            if node in pinned:
+                values[node] = kept(values[node])
         return list(map(vector, self.outputs))
 
 
@@ -88,16 +85,16 @@ def _worth_keeping(nodes: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
     """On a CPU, XLA gives each output and each costly operation a loop, into which it copies all cheap ones behind."""
     behind: dict[Node, set[Node]] = {}
     for node in nodes:
-        if _name(node) not in ("div", *STAND_INS, *_LOOKUPS):
+        if _name(node) not in ("div", *_LOOKUPS):
             behind[node] = {node}.union(*(behind.get(operand, ()) for operand in node.operands))
-    loops, kept = defaultdict(set, {node: {node} for node in outputs}), set()
+    loops, chosen = defaultdict(set, {node: {node} for node in outputs}), set()
     for node in reversed(nodes):
         repeated = len(behind.get(node, ())) * (len(loops[node]) - 1)
         if repeated > _MOST_REPEATED and (node.dtype, node.shape) == (jnp.float64, ()):
-            kept.add(node)
+            chosen.add(node)
         for operand in node.operands:
-            loops[operand] |= {node} if node in kept or node not in behind else loops[node]
-    return kept
+            loops[operand] |= {node} if node in chosen or node not in behind else loops[node]
+    return chosen
 
 
 def _in_order(outputs: Sequence[Node]) -> list[Node]:

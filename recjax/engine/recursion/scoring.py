@@ -23,6 +23,7 @@ from recjax.engine.derivatives import instantiated, with_derivatives
 from recjax.engine.recursion import lanes, scan, stretches
 from recjax.engine.recursion.unrolling import MOST_SHARED
 from recjax.model import Model, backgrounds, parts_of, with_values
+from recjax.model.backgrounds import Background
 
 MOST_ENTRIES = 6  # of a state in lanes, which carry the square of that many slopes
 MOST_CARRIED = 160  # derivatives; more take too long to compile
@@ -146,19 +147,26 @@ class _Variables:
         model = self.model(vector, constants)
         before = scan.State(state, None) if model.marks is None else scan.State(state[:-1], state[-1])
         factor = weight if model.marks is None else jnp.where(live, model.marks(columns[-1]), 0.0)
-        # A row that is no event must not meet a background of 0.
-        background = (
-            model.background.rate(gap)
-            if _is_constant(model)
-            else jnp.where(live, model.background.rate(columns[0]), 1.0)
-        )
+        background = _rate(model.background, live, (*columns, gap)[0])
         after, seen = scan.step(model, before, scan.Row(gap, weight, factor, background, None))
         term = weight * fast_log(seen.intensity) - (seen.spent if self.exact else seen.offspring)
         return jnp.hstack([*jax.tree.leaves(after), term + jnp.where(seen.intensity > 0, 0.0, -jnp.inf)])
 
 
-def _is_constant(model: Model) -> bool:
-    return type(model.background) is backgrounds.Constant
+def _told(background: Background, times: Array) -> list[Array]:
+    """The column that `_rate` needs, if any. Times are sorted, so their periods take no search for each."""
+    if type(background) is backgrounds.Covariates:
+        firsts = jnp.searchsorted(times, background.edges[1:-1])
+        return [jnp.cumsum(jnp.zeros(len(times), jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)]
+    return [] if type(background) is backgrounds.Constant else [times]
+
+
+def _rate(background: Background, live: Array, told: Array) -> Array:
+    """μ at a row. One that is no event must not meet a rate of 0."""
+    if type(background) is backgrounds.Covariates:
+        background = background._replace(values=background.values.at[told].get(wrap_negative_indices=False)[None])
+    rate = background.rate(told)
+    return rate if type(background) is backgrounds.Constant else jnp.where(live, rate, 1.0)
 
 
 def _series(model: Model, events: Events) -> lanes.Series:
@@ -166,6 +174,6 @@ def _series(model: Model, events: Events) -> lanes.Series:
     tables, wanted = layout.lanes, lane_count(len(layout.gaps), jax.default_backend())
     if tables is None or tables.gaps.shape[1] != wanted:
         tables = cut_into_lanes(layout.gaps, layout.weights, events.count, wanted)
-    columns = [events.times] * (not _is_constant(model)) + [events.marks] * (model.marks is not None)
-    columns = [column.astype(float) if len(column) else events.start[None].astype(float) for column in columns]
-    return lanes.Series(tables, events.count, layout.tail, tuple(columns))
+    given = [events.times, *[events.marks] * (model.marks is not None)]
+    times, *marks = (column.astype(float) if len(column) else events.start[None].astype(float) for column in given)
+    return lanes.Series(tables, events.count, layout.tail, (*_told(model.background, times), *marks))

@@ -38,7 +38,7 @@ class Step:
     def __init__(
         self, local: Sequence[np.ndarray], state: list[Node], columns: list[Node], free: int, order: int
     ) -> None:
-        self._row, self._columns, self.size, self.free = (local, state, columns), columns, len(state), free
+        self._row, self.size, self.free = (local, state, columns), len(state), free
         graph, size, float_type = state[0].graph, len(state), state[0].dtype
         zero, one, variables = graph.known(0, float_type), graph.known(1, float_type), range(free + size)
         carried: dict[Key, Node] = {(entry,): node for entry, node in enumerate([*state, graph.own(float_type)])}
@@ -100,7 +100,7 @@ class Step:
         return [values.get(key, jnp.zeros_like(starts[:, 0])) for key in self.keys]
 
     def __call__(self, shared: Any, carried: Sequence[Array], columns: Sequence[Array]) -> list[Array]:
-        own = dict(zip([*self._carried, *self._columns], [*carried, *columns], strict=True))
+        own = dict(zip([*self._carried, *self._row[2]], [*carried, *columns], strict=True))
         return self.program(shared, own)
 
     def arrays(self, carried: Array, order: int) -> Array:

@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import Literal, Primitive
 
 from recjax.core import Array
+from recjax.core.elementary import STAND_INS, is_slow
 
 _MOST_SPLIT = 4096  # numbers in an array
 MOST_SHARED = 16  # and in a table that all lanes share
@@ -111,6 +112,8 @@ class Graph:
         operation = Operation(lax.add_p) if name == "add" else operation
         key: Any = name, dtype, operation.params.get("y"), operation.params.get("rounding_method")
         key += (frozenset(operands),) if name in ("add", "mul") else operands
+        if name in STAND_INS and is_slow(dtype) and any(operand.varies for operand in operands):
+            return self._once(key, lambda: self.apply(STAND_INS[name], *operands).item())
         return self._once(key, lambda: Node(self, operation, operands, dtype))
 
     def _once(self, key: Any, make: Callable[[], Node]) -> Node:
