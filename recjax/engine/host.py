@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from recjax.core import is_traced
-from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, Events, padded_size
 from recjax.engine.summation.pairwise import is_sampled
 from recjax.engine.validation import check_pair
 from recjax.errors import InputError
-from recjax.model import Model, Unconstrained
+from recjax.model import Model, Unconstrained, unflatten, values_at
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,10 +44,7 @@ def in_float64(model: Model) -> Model:
 
 def model_at(mapping: Unconstrained, x: np.ndarray) -> Model:
     """The model of a vector, on the host."""
-    return in_float64(_to_model(mapping, x))
-
-
-_to_model = quickly_compiled(Unconstrained.to_model)
+    return in_float64(unflatten(mapping.template, values_at(mapping, x)[0]))
 
 
 def prepared(events: Events, growth: int = 2) -> Events:

@@ -17,7 +17,6 @@ from recjax.model import (
     Model,
     Unconstrained,
     entries,
-    flatten,
     in_background,
     is_link,
     labelled,
@@ -26,6 +25,7 @@ from recjax.model import (
     positions_of,
     productivities,
     unflatten,
+    values_at,
 )
 
 # A standard error this large on the log scale makes the 95% interval span a factor of 2,500.
@@ -54,8 +54,10 @@ def assemble(
         judged: The entries that the data ought to identify, if a prior settles the others.
         own: The fields that only the method knows, such as `log_likelihood`.
     """
-    values, slopes, level_slopes, mean_delay = jax.device_get(_natural(mapping, x, rate))
+    values, slopes = values_at(mapping, x)
     model = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), unflatten(mapping.template, values))
+    level_slopes, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
+    level_slopes = level_slopes[positions_of(mapping)] * slopes
     natural = covariance * np.outer(slopes, slopes)
     params = dict(zip(entries(model), values.tolist(), strict=True)) | dict(model.productivity.implied)
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
@@ -95,15 +97,10 @@ def assemble(
 
 
 @quickly_compiled
-def _natural(mapping: Unconstrained, x: Array, rate: Array) -> tuple[Array, Array, Array, Array]:
-    values, slopes = jax.jvp(lambda x: flatten(mapping.to_model(x)), (x,), (jnp.ones_like(x),))
-    level_slopes = jax.grad(lambda x: jnp.log(member(mapping.to_model(x), 0).productivity(rate)))(x)
-    return (
-        values,
-        slopes[positions_of(mapping)],
-        level_slopes,
-        jnp.mean(over_groups(mapping.to_model(x), lambda one: one.kernel.mean())),
-    )
+def _level_and_delay(template: Model, values: Array, rate: Array) -> tuple[Array, Array]:
+    """The slopes of log H at this rate, and the mean delay."""
+    slopes = jax.grad(lambda values: jnp.log(member(unflatten(template, values), 0).productivity(rate)))(values)
+    return slopes, jnp.mean(over_groups(unflatten(template, values), lambda one: one.kernel.mean()))
 
 
 def _unidentified(

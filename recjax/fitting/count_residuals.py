@@ -8,19 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, ndtri, smirnov
 
 from recjax.core import Array, checked_levels
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Track
 from recjax.engine.binned.observation import Law
-from recjax.engine.renewal import filtering as renewal
+from recjax.engine.renewal import filtering
 from recjax.engine.renewal.equations import OFFSET
+from recjax.engine.renewal.filtering import Predicted
 from recjax.engine.renewal.law import ReportLaw
 from recjax.fitting.binned.problem import CountProblem
 from recjax.fitting.renewal.problem import padded_counts
 from recjax.model import Model, to_all_groups
+from recjax.model.variation import term
 
 _LAGS = 10
 _STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
@@ -87,13 +89,13 @@ def from_track(counts: Counts, problem: CountProblem, x: np.ndarray, track: Trac
     return _checked(counts, track.law, track.score, track.under_way < 0.5, track.intensity, offspring, seed)
 
 
-def from_renewal(counts: Counts, model: Model, seed: int) -> tuple[CountCheck, float]:
+def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | None = None) -> tuple[CountCheck, float]:
     """The check by the renewal filter, and the share of the expected cases that stem from the background."""
     padded = padded_counts(counts)
-    system, steps = jax.device_get(renewal.track(model, padded))
+    steps = steps or jax.device_get(Predicted.of(filtering.track(model, padded)[1]))
     values, rates = padded.values.reshape(steps.cases.shape), (steps.cases + OFFSET) / np.diff(padded.edges)[:, None]
     judged = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=0) > 1)
-    score, offspring = jax.device_get(_scored(model, steps.law, values, rates / system.sizes))
+    score, offspring = jax.device_get(_scored(model, steps.law, values, rates / term(model.transmission, "sizes", 1.0)))
     expected = np.where(judged, steps.law.expected, 0.0)
     law, score, judged, rates, offspring = jax.tree.map(
         lambda leaf: leaf[: len(counts.values)].reshape(counts.values.shape),
@@ -112,13 +114,11 @@ def _scored(model: Model, law: ReportLaw, values: Array, rates: Array) -> tuple[
 def _checked(
     counts: Counts, law: Law | ReportLaw, score: Array, judged: Array, intensity: Array, offspring: Array, seed: int
 ) -> CountCheck:
-    from scipy import stats
-
     observed, random = np.asarray(counts.values, np.float64), np.random.default_rng([seed, _STREAM])
     below, up_to = law.cdf(observed - 1), law.cdf(observed)
     pit = np.where(counts.reported & judged, below + random.random(below.shape) * (up_to - below), np.nan)
     residuals, known = ndtri(np.clip(pit, 1e-15, 1 - 1e-15)), np.isfinite(pit)
-    uniformity = float(stats.kstest(pit[known], "uniform").pvalue) if known.any() else np.nan
+    uniformity = _uniformity_bound(pit[known]) if known.any() else np.nan
     correlations, independence = _ljung_box(residuals)
     warnings = []
     inside = np.mean(np.abs(pit[known] - 0.5) < 0.45) if known.any() else np.nan
@@ -158,6 +158,24 @@ def _checked(
         warnings=tuple(warnings),
         _law=law,
     )
+
+
+def exactly(check: CountCheck) -> CountCheck:
+    """With the exact test of uniformity. A fit needs only the bound, and so is spared a slow import."""
+    from scipy import stats
+
+    known = check.pit[np.isfinite(check.pit)]
+    return (
+        dataclasses.replace(check, uniformity_p_value=float(stats.kstest(known, "uniform").pvalue))
+        if known.size
+        else check
+    )
+
+
+def _uniformity_bound(pit: np.ndarray) -> float:
+    """Twice the one-sided p-value of Kolmogorov and Smirnov. Where it is small, it is the two-sided one."""
+    above = np.arange(1, len(pit) + 1) / len(pit) - np.sort(pit)
+    return float(2 * smirnov(len(pit), max(above.max(), 1 / len(pit) - above.min())))
 
 
 def _ljung_box(residuals: np.ndarray) -> tuple[np.ndarray, float]:

@@ -203,8 +203,8 @@ def _newton_step(xp: Any, setting: _Setting, loop: _Loop, tried: Point, stride: 
     tolerance = xp.maximum(setting.tolerance, 1e3 * eps**2 * setting.size + 100 * eps)
     curvatures, axes = xp.linalg.eigh(setting.unused - _dot(basis.T, _dot(point.hessian, basis)))
     slopes = _dot(axes.T, _dot(basis.T, point.gradient))
-    floor = tolerance + 100 * eps * xp.abs(curvatures).max()
-    converged = (xp.sum(slopes**2 / (xp.abs(curvatures) + floor)) < tolerance) & (curvatures[0] > -1e-4 - floor)
+    floor = tolerance + 100 * eps * xp.abs(curvatures).max(initial=0.0)
+    converged = (xp.sum(slopes**2 / (xp.abs(curvatures) + floor)) < tolerance) & xp.all(curvatures > -1e-4 - floor)
     # A root that has reached 0 has no slope, even where it ought to grow again. A push leaves such a saddle.
     push = 0.0 if point.natural is None else xp.copysign(1e-2 * xp.maximum(-curvatures, 0.0), slopes)
     step = _bounded_step(xp, slopes + push, xp.abs(curvatures) + floor, radius)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from recjax.core import Array
 from recjax.data import Counts, Events, unlabelled
@@ -36,12 +37,17 @@ def background_log_likelihood(model: Model, data: Events | Counts, rate: float, 
         model, value = _maximum(_BackgroundOnly(mapping, unlabelled(data), rate))
     if isinstance(data, Events):
         return float(value)
-    from scipy import stats
-
-    cases, sizes = data.values[data.reported], np.geomspace(0.05, 1e4, 60)[:, None]
     means = np.asarray(model.background.integral(data.edges[:-1], np.diff(data.edges)))[data.reported]
-    spread = stats.nbinom.logpmf(cases, sizes, sizes / (sizes + means)).sum(axis=1).max() if noisy else -np.inf
-    return float(max(stats.poisson.logpmf(cases, means).sum(), spread))
+    cases = data.values[data.reported]
+    spread = independent_log_likelihood(cases, means, np.geomspace(0.05, 1e4, 60)) if noisy else -np.inf
+    return float(max(np.sum(xlogy(cases, means) - means - gammaln(cases + 1)), spread))
+
+
+def independent_log_likelihood(cases: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> float:
+    """Of negative binomial counts, at the best of these sizes."""
+    sizes = sizes[:, None]
+    ways = gammaln(cases + sizes) - gammaln(sizes) - gammaln(cases + 1)
+    return float(np.sum(ways + xlogy(cases, means / (sizes + means)) - sizes * np.log1p(means / sizes), axis=1).max())
 
 
 class _BackgroundOnly(Problem):

@@ -40,4 +40,6 @@ from recjax.model.unconstrained import (
     to_real,
     unconstrain,
     unflatten,
+    values_at,
+    values_of,
 )

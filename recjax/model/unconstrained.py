@@ -130,6 +130,21 @@ def flatten(model: Model) -> Array:
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), list(_ordered(model).values())))[0]
 
 
+def values_of(model: Model) -> np.ndarray:
+    """`flatten` on the host, in float64."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(list(_ordered(model).values()))], dtype=float)
+
+
+def values_at(mapping: Unconstrained, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On the host: all the parameters at each of the vectors, and the free ones' slopes in their own entries."""
+    vectors, (lower, upper), values = np.asarray(vectors, float), limits_of(mapping), values_of(mapping.template)
+    values, sides = np.tile(values, (*vectors.shape[:-1], 1)), np.isfinite(lower).astype(int) - np.isfinite(upper)
+    with np.errstate(all="ignore"):
+        values[..., positions_of(mapping)] = from_real(vectors, lower, upper)
+        bounded = (upper - lower) / (2 + 2 * np.cosh(vectors))
+        return values, np.where(np.isfinite(upper - lower), bounded, np.exp(sides * vectors))
+
+
 def unflatten(model: Model, values: Array) -> Model:
     """The inverse of `flatten`, with everything else from `model`. A NumPy vector gives NumPy parameters."""
     leaves, structure = jax.tree.flatten(list(_ordered(model).values()))

@@ -91,6 +91,13 @@ def test_the_hessian_in_the_parameters(events, name, integral):
     assert_close(hessian("auto"), hessian("scan"))
 
 
+def test_covariates_that_change_at_events_and_in_periods_without_any(events):
+    inner = np.sort(np.r_[np.unique(events.to_numpy())[::900], 100.001, 100.002, END - 1e-3])
+    values = np.random.default_rng(1).normal(size=(len(inner) + 1, 2))
+    changing = model(B.Covariates(0.3, np.r_[0.0, inner, END], values, [0.2, -0.4]))
+    assert_close(rj.log_likelihood(changing, events), rj.log_likelihood(changing, events, method="scan"))
+
+
 def test_a_short_series_in_many_rows_that_ends_where_the_background_is_zero():
     events, night = (
         rj.Events.from_times([6.1, 6.2, 6.7], 0.0, END).pad(17_500),

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import recjax as rj
 from recjax.fitting.binned.search import Landscape
+from recjax.fitting.count_residuals import _uniformity_bound
 from recjax.fitting.poisson import background_log_likelihood
 from tests.binned import simulated, with_values
 from tests.fitting.test_binned import said
@@ -97,3 +98,11 @@ def test_noise_about_a_season_is_not_taken_for_clustering():
     means = 30 * np.exp(np.cos(2 * np.pi * (edges[1:] - 3.5) / 365.25))
     counts = rj.Counts.from_bins(edges, random.poisson(means * random.gamma(10, 0.1, 104)))
     assert said(rj.fit(counts, with_background(rj.backgrounds.Seasonal(1.0, 365.25)), method="filter"), "no clustering")
+
+
+@pytest.mark.parametrize(("size", "power"), [(15, 4.0), (100, 1.9), (100, 0.5), (3000, 1.15)])
+def test_the_bound_that_a_fit_warns_by_is_the_exact_p_value_where_that_is_small(size, power):
+    pit = ((np.arange(size) + 0.5) / size) ** power
+    exact = stats.kstest(pit, "uniform").pvalue
+    assert exact < 0.01
+    assert _uniformity_bound(pit) == pytest.approx(exact, rel=0.01)

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import recjax as rj
+from recjax.fitting.renewal.fit import renewal_problem
+from recjax.fitting.renewal.problem import RenewalProblem, SmallProblem
 from tests.fitting.test_binned import said
 from tests.renewal import ALPHA, BETA, weeks
 
@@ -26,6 +28,26 @@ def test_groups_recover_the_truth_at_a_mode_of_the_public_likelihood(places, pla
     assert rj.log_likelihood(fit.model, places) == pytest.approx(fit.log_likelihood)
     hawkes = rj.fit(places, fixed={"alpha": 0.0})
     assert hawkes.log_likelihood == pytest.approx(fit.hawkes_test.hawkes_log_likelihood, abs=0.1)
+
+
+def test_differences_between_lanes_agree_with_automatic_derivatives(places, places_fit):
+    small, x = renewal_problem(places, rj.recursive(1.0, 1.0, 1.0, 1.0), None), np.array(places_fit.details["vector"])
+    assert isinstance(small, SmallProblem)
+    errors = np.linalg.cholesky(places_fit.details["vector_covariance"])
+    x = x + errors @ np.random.default_rng(0).normal(0, 0.3, len(x))
+    found, wanted = small.point(x), RenewalProblem(small.mapping, small.counts, small.prior, small.steps).point(x)
+    assert found.value == pytest.approx(wanted.value, abs=1e-8)
+    np.testing.assert_allclose(found.gradient @ errors, wanted.gradient @ errors, atol=1e-3)
+    np.testing.assert_allclose(errors.T @ found.hessian @ errors, errors.T @ wanted.hessian @ errors, atol=0.03)
+
+
+def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_likelihood(places, places_fit):
+    short = rj.fit(places, max_iterations=1)
+    assert not short.converged
+    assert said(short, "did not converge")
+    held = rj.fit(places, fixed=places_fit.model.params)
+    assert (held.converged, held.free) == (True, ())
+    assert held.log_likelihood == pytest.approx(places_fit.log_likelihood)
 
 
 def test_the_order_of_the_groups_and_the_unit_of_time_change_nothing(places, places_fit):

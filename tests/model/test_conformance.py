@@ -10,6 +10,7 @@ from scipy import stats
 
 import recjax as rj
 from recjax.engine.host import prepared
+from recjax.model import flatten, positions_of, values_at
 from recjax.model.interface import parts_of
 from recjax.model.part import Part
 from tests.model.cases import CASES, LINE, PLANE
@@ -38,6 +39,15 @@ def case(request):
     return types.SimpleNamespace(
         model=model, oracle=oracle.observe(times, **extras), events=events, simulated=simulated
     )
+
+
+def test_the_map_from_a_vector_is_the_same_on_the_host(case):
+    mapping = rj.unconstrain(case.model)
+    x = np.random.default_rng(0).normal(size=len(mapping.names))
+    values, slopes = jax.jvp(lambda x: flatten(mapping.to_model(x)), (x,), (np.ones_like(x),))
+    found = values_at(mapping, x)
+    np.testing.assert_allclose(found[0], values, rtol=1e-13)
+    np.testing.assert_allclose(found[1], slopes[positions_of(mapping)], rtol=1e-13)
 
 
 def test_the_cases_use_every_part():

@@ -174,6 +174,6 @@ def _series(model: Model, events: Events) -> lanes.Series:
     tables, wanted = layout.lanes, lane_count(len(layout.gaps), jax.default_backend())
     if tables is None or tables.gaps.shape[1] != wanted:
         tables = cut_into_lanes(layout.gaps, layout.weights, events.count, wanted)
-    given = [events.times, *[events.marks] * (model.marks is not None)]
+    given: list[Array] = [events.times, *[events.marks] * (model.marks is not None)]
     times, *marks = (column.astype(float) if len(column) else events.start[None].astype(float) for column in given)
     return lanes.Series(tables, events.count, layout.tail, (*_told(model.background, times), *marks))

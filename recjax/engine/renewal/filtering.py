@@ -99,6 +99,20 @@ class Step(NamedTuple):
     belief: Belief
 
 
+class Predicted(NamedTuple):
+    """The part of a `Step` that a fit and its residuals need."""
+
+    score: Array
+    law: ReportLaw
+    imported: Array
+    cases: Array
+
+    @classmethod
+    def of(cls, step: Step) -> Predicted:
+        """Of one period or many."""
+        return cls(step.score, step.law, step.imported, step.cases)
+
+
 def system_for(model: Model, counts: Counts) -> System:
     """The model, laid out for these counts."""
     groups = counts.values.size // len(counts.values)

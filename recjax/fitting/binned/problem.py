@@ -7,7 +7,6 @@ parameters. Its steps are a small share of a standard error along each principal
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,23 +20,23 @@ from recjax.engine.binned import filtering, noise
 from recjax.engine.binned.chain import chain_of
 from recjax.engine.binned.filtering import Periods, Track
 from recjax.engine.host import in_float64
+from recjax.fitting import stencil
 from recjax.fitting.optimiser import Point, Problem
 from recjax.fitting.result import Fit
 from recjax.model import (
     Model,
     Unconstrained,
-    flatten,
     from_real,
     limits_of,
     positions_of,
     productivities,
     to_real,
     unflatten,
+    values_of,
 )
 
 LANES = 16
 FASTEST = 24.0  # decay times in a typical period. Past this the cost grows, and counts no longer show the delay.
-_STENCIL_STEP = 0.003
 
 
 class CountProblem(Problem):
@@ -65,7 +64,7 @@ class CountProblem(Problem):
             power_law = productivities.PowerLaw(1.0, 0.0)._replace(kappa=model.params["kappa"], alpha=np.zeros(()))
             model = model._replace(productivity=power_law)
         size = len(mapping.names) + noise.SIZE
-        values = np.asarray(jax.jit(flatten)(model))
+        values = values_of(model)
         return cls(mapping._replace(template=model), values, periods, np.eye(size), 1.0, (True,) * size)
 
     def rows(self, vectors: Array) -> tuple[Array, Array]:
@@ -108,20 +107,14 @@ class CountProblem(Problem):
 
     def differences(self, x: Array, axes: Array) -> tuple[Array, Array, Array, Array]:
         """The value; the gradient and Hessian along the columns of `axes`; and each period's own gradient."""
-        count, xp = axes.shape[1], jnp if is_traced((self, x)) else np
-        unit, (left, right) = (
-            np.eye(count),
-            np.array(list(itertools.combinations(range(count), 2)), int).reshape(-1, 2).T,
-        )
-        vectors = x + _STENCIL_STEP * np.vstack([np.zeros((1, count)), unit, -unit, unit[left] + unit[right]]) @ axes.T
-        barrier = 10 * xp.log(xp.maximum(self.pace(vectors) / FASTEST, 1.0)) ** 3
-        terms = xp.vstack([self.scores(vectors), -barrier - noise.penalty(vectors[:, -noise.SIZE :].T)])
-        changes = (terms[:, 1:] - terms[:, :1]) / _STENCIL_STEP
-        ahead, behind, both = xp.split(changes.sum(axis=0), [count, 2 * count])
-        mixed = (unit[left].T * (both - ahead[left] - ahead[right])) @ unit[right]
-        hessian = (xp.diag(ahead + behind) + mixed + mixed.T) / _STENCIL_STEP
-        slopes = (changes[:-1, :count] - changes[:-1, count : 2 * count]) / 2
-        return terms[:, 0].sum(), (ahead - behind) / 2, hessian, slopes
+        xp = jnp if is_traced((self, x)) else np
+
+        def terms_at(vectors: Array) -> Array:
+            barrier = 10 * xp.log(xp.maximum(self.pace(vectors) / FASTEST, 1.0)) ** 3
+            return xp.vstack([self.scores(vectors), -barrier - noise.penalty(vectors[:, -noise.SIZE :].T)])
+
+        value, gradient, hessian, slopes = stencil.differences(terms_at, x, axes, xp)
+        return value, gradient, hessian, slopes[:-1]
 
     def point(self, x: Array) -> Point:
         moving = np.array(self.moving)

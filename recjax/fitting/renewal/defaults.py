@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from recjax.core import Array, as_numbers
+from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, clock
 from recjax.errors import InputError
 from recjax.fitting import starts
@@ -201,6 +202,6 @@ def _covariates(covariates: Any, counts: Counts, scales: Scales) -> dict[str, An
     return {"covariates": values, "covariate_edges": edges, "covariate_effects": np.zeros(values.shape[-1])}
 
 
-@jax.jit
+@quickly_compiled
 def _matched(model: Model, rate: Array, delay: Array) -> Model:
     return starts.matched(model, rate, _RATIO, delay)

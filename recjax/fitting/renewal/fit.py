@@ -4,37 +4,37 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
+from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.engine.host import in_float64, model_at
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import first_few
-from recjax.fitting import optimiser
 from recjax.fitting.assembly import assemble
 from recjax.fitting.count_residuals import CountCheck, from_renewal
 from recjax.fitting.optimiser import Search, Status
+from recjax.fitting.poisson import independent_log_likelihood
 from recjax.fitting.profile import Maximum
 from recjax.fitting.renewal import defaults
 from recjax.fitting.renewal.defaults import Scales
-from recjax.fitting.renewal.problem import RenewalProblem, padded_counts
+from recjax.fitting.renewal.prior import Prior, scaling_of
+from recjax.fitting.renewal.problem import RenewalProblem
 from recjax.fitting.result import Fit, HawkesTest
 from recjax.fitting.starts import alphas, nests_hawkes
 from recjax.model import (
     Model,
     Unconstrained,
     belongs,
-    flatten,
-    is_link,
     limits_of,
     over_groups,
     positions_of,
     to_real,
     unconstrain,
     unflatten,
+    values_of,
 )
 from recjax.model.variation import term
 
@@ -66,7 +66,7 @@ def fit_renewal(
     x = found.point.x
     covariance = _covariance(problem.basis(), found.point.hessian)
     value, model = problem.without_priors(found.point), model_at(mapping, x)
-    check, background_share = from_renewal(counts, model, 0)
+    check, background_share = from_renewal(counts, model, 0, problem.predicted(x))
     judged, test = np.isfinite(check.pit), None
     if nests_hawkes(mapping) and found.status == Status.CONVERGED and not brief:
         test = _against_hawkes(problem, x, covariance, limit, value)
@@ -78,7 +78,7 @@ def fit_renewal(
         x,
         covariance,
         Status(int(found.status)),
-        float(problem.busy),
+        float(problem.prior.busy),
         _independent(counts, judged) if judged.sum() >= _FEWEST_REPORTS else -np.inf,
         judged=[name for name in mapping.names if not _is_added(model, name)],
         log_likelihood=value,
@@ -115,40 +115,29 @@ def renewal_problem(
     model = in_float64(defaults.with_terms(form, counts, scales, covariates))
     check_counts_pair(model, counts)
     held = unconstrain(model, fixed)
-    values, free = (np.array(_flatten(one)) for one in (held.template, in_float64(defaults.centred(model, scales))))
+    values, free = values_of(held.template), values_of(defaults.centred(model, scales))
     positions = positions_of(held)
     values[positions] = free[positions]
     mapping = Unconstrained(in_float64(unflatten(model, values)), held.names)
     centre = to_real(values[positions], *limits_of(mapping))
     if "alpha" in (fixed or {}):  # kappa's prior is on the cases caused at the busy rate, whatever alpha is held at
-        scaling = np.array([name == "kappa" or is_link(model, name) for name in mapping.names])
-        centre = centre + scaling * np.mean(mapping.template.params.get("alpha", 0.0)) * np.log(scales.busy)
-    return RenewalProblem(
-        mapping, padded_counts(counts), centre, defaults.prior_widths(mapping), np.float64(scales.busy)
-    )
+        centre += scaling_of(mapping) * np.mean(mapping.template.params.get("alpha", 0.0)) * np.log(scales.busy)
+    return RenewalProblem.of(counts, Prior.of(mapping, centre, defaults.prior_widths(mapping), np.float64(scales.busy)))
 
 
 def climb(problem: RenewalProblem, limit: int, start: np.ndarray | None = None, covariance: Array = None) -> Search:
     """The posterior's mode, from the priors' centre or from an earlier estimate."""
-    free, basis = np.ones(len(problem.centre), bool), problem.basis()
-    start = problem.centre if start is None else start
-    if problem.in_lanes():
-        return optimiser.maximise(problem, start, free, limit)
-    guess = None if covariance is None else np.linalg.solve(basis, np.linalg.solve(basis, covariance).T)
-    near = optimiser.approach(problem, start, free, limit, guess)
-    found = optimiser.maximise(problem, near.point.x, free, min(limit, 30))
-    return found._replace(iterations=near.iterations + found.iterations)
+    start = problem.prior.centre if start is None else start
+    return problem.climb(start, np.ones(len(start), bool), limit, covariance)
 
 
 def _against_hawkes(
     problem: RenewalProblem, x: np.ndarray, covariance: np.ndarray, limit: int, value: float
 ) -> HawkesTest:
     """The ratio of the likelihoods at the two modes. The normal approximation gives the start for the other."""
-    held, inverse = alphas(problem.mapping), np.linalg.inv(problem.basis())
+    held = alphas(problem.mapping)
     along = np.linalg.solve(covariance[np.ix_(held, held)], covariance[held]).T
-    guess = inverse @ (covariance - along @ covariance[held]) @ inverse.T
-    arguments = problem, (x - along @ x[held]) * ~held, ~held, limit
-    found = optimiser.maximise(*arguments) if problem.in_lanes() else optimiser.approach(*arguments, guess)
+    found = problem.climb((x - along @ x[held]) * ~held, ~held, limit, covariance - along @ covariance[held])
     return HawkesTest.of(value, problem.without_priors(found.point), int(held.sum()))
 
 
@@ -158,12 +147,9 @@ def _is_added(model: Model, entry: str) -> bool:
 
 def _independent(counts: Counts, judged: np.ndarray) -> float:
     """The log-likelihood of independent negative binomial counts at each group's own rate: the null of clustering."""
-    from scipy import stats
-
     cases, widths = np.where(judged, counts.values, 0.0), (np.diff(counts.edges) * judged.T).T
     means = (widths * (cases.sum(axis=0) + 1e-9) / (widths.sum(axis=0) + 1e-300))[judged]
-    sizes = np.geomspace(0.01, 1e4, 30)[:, None]
-    return float(stats.nbinom.logpmf(cases[judged], sizes, sizes / (sizes + means)).sum(axis=1).max())
+    return independent_log_likelihood(cases[judged], means, np.geomspace(0.01, 1e4, 30))
 
 
 def _levels(model: Model, period: float) -> dict[str, float]:
@@ -236,8 +222,7 @@ def _covariance(basis: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     return basis @ axes / np.maximum(curvatures, 0.25) @ (basis @ axes).T
 
 
-_mean_delay = jax.jit(
+_mean_delay = quickly_compiled(
     lambda model: jnp.nan_to_num(jnp.mean(over_groups(model, lambda one: one.kernel.mean())), posinf=0)
 )
-_flatten = jax.jit(flatten)
-_tail = jax.jit(lambda model, lag: jnp.max(over_groups(model, lambda one: 1 - one.kernel.cdf(lag))))
+_tail = quickly_compiled(lambda model, lag: jnp.max(over_groups(model, lambda one: 1 - one.kernel.cdf(lag))))

@@ -2,84 +2,84 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array
+from recjax.core import Array, static
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, unlabelled
 from recjax.engine.likelihood import log_likelihood
-from recjax.fitting.optimiser import Point, Problem
-from recjax.model import Unconstrained, entries, flatten, group_count, is_link, positions_of, unflatten
+from recjax.engine.renewal import filtering
+from recjax.engine.renewal.filtering import Predicted
+from recjax.fitting import optimiser, stencil
+from recjax.fitting.optimiser import Point, Problem, Search
+from recjax.fitting.renewal.prior import Prior
+from recjax.model import Model, Unconstrained, entries, group_count, in_range, positions_of, unflatten, values_at
 
 _DIFFERENCE = 1e-5  # of a step along the basis
-_MOST_LANES = 128  # groups times parameters
+_MOST_SIDE_BY_SIDE = 128  # groups times parameters
+_LANES = 64
+_FEW_STEPS = 30
+_ROUGH_STEPS, _ROUGH_GAIN = 6, 1.0  # at most, and until no more is promised
 
 
 class RenewalProblem(Problem):
-    """The search runs on the host, so that the likelihood's gradient is all that has to be compiled.
+    """For many groups. The search runs on the host, so that the likelihood's gradient is all that has to be compiled.
 
     Attributes:
         counts: As from `padded_counts`.
-        centre, widths: Of the normal priors. Those of kappa and the links are on the cases caused at the rate `busy`.
+        steps: The basis: half a standard deviation of each prior.
     """
 
     mapping: Unconstrained
     counts: Counts
-    centre: Array
-    widths: Array
-    busy: Array
+    prior: Prior
+    steps: Array
     on_host: ClassVar[bool] = True
     least_radius: ClassVar[float] = 1e-6
 
-    def deviations(self, x: Array) -> Array:
-        """How far each entry lies from its prior's centre, in standard deviations."""
-        model = self.mapping.template
-        scaling = np.array([name == "kappa" or is_link(model, name) for name in self.mapping.names], float)
+    @staticmethod
+    def of(counts: Counts, prior: Prior) -> RenewalProblem:
+        """The kind that suits the model's size."""
+        model = prior.mapping.template
+        small = max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
+        kind = SmallProblem if small else RenewalProblem
+        return kind(prior.mapping, padded_counts(counts), prior, prior.axes() / 2)
 
-        def level(x: Array) -> Array:
-            found = self.mapping.to_model(x * (1 - scaling)).productivity
-            return jnp.log(found(self.busy * jnp.ones(max(group_count(model), 1)))).mean()
+    def climb(self, start: np.ndarray, free: np.ndarray, limit: int, covariance: np.ndarray | None) -> Search:
+        """The mode in the `free` entries, given a guess at their covariance. With some held, only its value is sure."""
+        guess = None if covariance is None else np.linalg.solve(self.steps, np.linalg.solve(self.steps, covariance).T)
+        near = optimiser.approach(self, start, free, limit, guess)
+        return self._finish(near, free, min(limit, _FEW_STEPS)) if free.all() else near
 
-        return (x - self.centre + scaling * (level(x) - level(self.centre))) / self.widths
-
-    def in_lanes(self) -> bool:
-        """Whether the gradients for a whole Hessian are found side by side, which then costs little more than one."""
-        return max(group_count(self.mapping.template), 1) * len(entries(self.mapping.template)) <= _MOST_LANES
+    def _finish(self, near: Search, free: np.ndarray, limit: int) -> Search:
+        found = optimiser.maximise(self, near.point.x, free, limit)
+        return found._replace(iterations=near.iterations + found.iterations)
 
     def slope(self, x: Array) -> tuple[Array, Array]:
-        values, gradients = self._at(np.asarray(x)[None])
-        return values[0], gradients[0]
+        """The likelihood is differentiated in all its parameters, so that fixing one compiles nothing."""
+        (values, slopes), (prior, pull) = values_at(self.mapping, x), self.prior.at(x[None])
+        value, gradient = jax.device_get(_slope(values, self.mapping.template, self.counts))
+        with np.errstate(all="ignore"):
+            return value + prior[0], gradient[positions_of(self.mapping)] * slopes + pull[0]
 
     def point(self, x: Array) -> Point:
         """The Hessian is from differences of the exact gradient, since its own would take far longer to compile."""
-        x, basis = np.asarray(x), self.basis()
-        values, gradients = self._at(np.vstack([x, x + _DIFFERENCE * basis.T]))
+        (value, gradient), others = self.slope(x), [self.slope(x + _DIFFERENCE * step)[1] for step in self.steps.T]
         with np.errstate(all="ignore"):
-            hessian = np.linalg.solve(basis.T, (gradients[1:] - gradients[0]) / _DIFFERENCE)
-        return Point(x, values[0], gradients[0], (hessian + hessian.T) / 2)
+            hessian = np.linalg.solve(self.steps.T, (np.reshape(others, self.steps.shape) - gradient) / _DIFFERENCE)
+        return Point(x, value, gradient, (hessian + hessian.T) / 2)
 
-    def _at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The likelihood is differentiated in all its parameters, so that fixing one compiles nothing large."""
-        model, light = self.mapping.template, self._replace(counts=None)
-        each = jax.device_get([_at_vector(light, x) for x in rows])
-        values, slopes, deviations, shears = map(np.array, zip(*each, strict=True))
-        if self.in_lanes():
-            lanes = np.resize(values, (values.shape[1] + 1, values.shape[1]))
-            scores, gradients = (leaf[: len(rows)] for leaf in jax.device_get(_slopes(lanes, model, self.counts)))
-        else:
-            scores, gradients = map(np.array, zip(*(_slope(one, model, self.counts) for one in values), strict=True))
-        with np.errstate(all="ignore"):
-            gradients = (gradients * slopes)[:, positions_of(self.mapping)] - np.einsum(
-                "ni,nij->nj", deviations, shears
-            )
-            return scores - np.sum(deviations**2, axis=1) / 2, gradients
+    def predicted(self, x: Array) -> Predicted | None:
+        """What the filter says of each period, if that needs no further compiling."""
+        return None
 
     def basis(self) -> Array:
-        return 0.5 * np.linalg.inv(np.asarray(_at_vector(self._replace(counts=None), self.centre)[3]))
+        return self.steps
 
     def size(self) -> Array:
         return np.float64(np.sum(self.counts.reported))
@@ -89,7 +89,55 @@ class RenewalProblem(Problem):
 
     def without_priors(self, point: Point) -> float:
         """The log-likelihood there."""
-        return float(point.value + np.sum(np.asarray(_at_vector(self._replace(counts=None), point.x)[2]) ** 2) / 2)
+        return float(point.value - self.prior.at(point.x[None])[0][0])
+
+
+class SmallProblem(RenewalProblem):
+    """For a few groups, with derivatives from differences between lanes: the filter's gradient is slow to compile.
+
+    Attributes:
+        rough: Whether the Hessian is only the priors' and the squares of each period's gradient, as in Berndt, Hall,
+            Hall and Hausman (1974). That needs 2p evaluations for p parameters, and the Hessian itself p² / 2.
+    """
+
+    rough: bool = static(False)
+
+    def climb(self, start: np.ndarray, free: np.ndarray, limit: int, covariance: np.ndarray | None) -> Search:
+        near = optimiser.maximise(self._replace(rough=True), start, free, min(limit, _ROUGH_STEPS))
+        return self._finish(near, free, limit)
+
+    def slope(self, x: Array) -> tuple[Array, Array]:
+        return self._replace(rough=True).point(x)[1:3]
+
+    def point(self, x: Array) -> Point:
+        size, offsets = len(x), 10 * _DIFFERENCE * self.steps.T
+        with np.errstate(all="ignore"):
+            terms = self._terms(np.vstack([x, x + offsets, x - offsets]))
+            slopes = (terms[:, 1 : size + 1] - terms[:, size + 1 :]) / (20 * _DIFFERENCE)
+            value, gradient, axes = terms[:, 0].sum(), slopes.sum(axis=0), self.steps
+            hessian = -slopes[:-1].T @ slopes[:-1] - np.eye(size) / 4
+            if not self.rough and np.isfinite(hessian).all():
+                curvatures, directions = np.linalg.eigh(-hessian)
+                axes = axes @ directions / np.sqrt(np.maximum(curvatures, 1 / 4))
+                value, gradient, hessian, _ = stencil.differences(self._terms, x, axes)
+            inverse = np.linalg.inv(axes)
+            return Point(x, value, gradient @ inverse, inverse.T @ hessian @ inverse)
+
+    def predicted(self, x: Array) -> Predicted:
+        return jax.tree.map(lambda leaf: leaf[0], self._run(x[None], lambda found: found))
+
+    def tolerance(self) -> float:
+        return _ROUGH_GAIN if self.rough else super().tolerance()
+
+    def _terms(self, vectors: np.ndarray) -> np.ndarray:
+        """Each period's score and last the priors', of shape (terms, vectors)."""
+        return np.vstack([self._run(vectors, lambda found: found.score).T, self.prior.at(vectors)[0]])
+
+    def _run(self, vectors: np.ndarray, pick: Callable[[Predicted], Any]) -> Any:
+        rows = values_at(self.mapping, vectors)[0]
+        batches = np.resize(rows, (-(-len(rows) // _LANES), _LANES, rows.shape[1]))
+        found = [pick(_side_by_side(batch, self.mapping.template, self.counts)) for batch in batches]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *found)
 
 
 def padded_counts(counts: Counts) -> Counts:
@@ -104,12 +152,15 @@ def padded_counts(counts: Counts) -> Counts:
     )
 
 
-_value_and_slope = jax.value_and_grad(lambda values, model, counts: log_likelihood(unflatten(model, values), counts))
-_slope, _slopes = map(quickly_compiled, (_value_and_slope, jax.vmap(_value_and_slope, (0, None, None))))
+_slope = quickly_compiled(
+    jax.value_and_grad(lambda values, model, counts: log_likelihood(unflatten(model, values), counts))
+)
 
 
 @quickly_compiled
-def _at_vector(problem: RenewalProblem, x: Array) -> tuple[Array, ...]:
-    """The parameters and their slopes in `x`; the deviations from the priors and their Jacobian."""
-    values, slopes = jax.jvp(lambda x: flatten(problem.mapping.to_model(x)), (x,), (jnp.ones_like(x),))
-    return values, slopes, problem.deviations(x), jax.jacfwd(problem.deviations)(x)
+def _side_by_side(rows: Array, template: Model, counts: Counts) -> Predicted:
+    def one(values: Array) -> Predicted:
+        found = filtering.run(model := unflatten(template, values), counts, Predicted.of)
+        return found._replace(score=jnp.where(in_range(model), found.score, jnp.nan))
+
+    return jax.vmap(one)(rows)
