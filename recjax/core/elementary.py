@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from recjax.core.pytree import Array
@@ -39,12 +40,13 @@ def is_slow(dtype: Any) -> bool:
 
 
 def kept(x: Array) -> Array:
-    """The same float64 values, which XLA's CPU compiler now computes once, instead of again in each consumer."""
+    """The same floats, which XLA's CPU compiler now computes once, instead of again in each consumer."""
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(x)
     # Older versions fuse through a barrier, but repeat no division. Only LLVM sees that this one is by 1, and drops it.
-    nothing = lax.shift_right_logical(lax.shift_right_logical(lax.bitcast_convert_type(x, jnp.int64), 63), 1)
-    return x / lax.bitcast_convert_type(nothing | 1023 << 52, jnp.float64)
+    whole, one = (np.int64, 1023 << 52) if x.dtype == jnp.float64 else (np.int32, 127 << 23)
+    sign = lax.shift_right_logical(lax.bitcast_convert_type(x, whole), whole(8 * x.dtype.itemsize - 1))
+    return x / lax.bitcast_convert_type(lax.shift_right_logical(sign, whole(1)) | one, x.dtype)
 
 
 def _clipped(x: Array, low: float, high: float) -> Array:

@@ -1,6 +1,7 @@
 """How many events a simulation needs room for, and when to give it up."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,22 +23,31 @@ def most_stored(model: Model) -> int:
     return MOST_STORED if scan.applies(model) else MOST_STORED // 10
 
 
-def guess_capacity(model: Model, start: Array, end: Array) -> int:
+class Size(NamedTuple):
+    """Guesses at how many events a simulation will give: one that it seldom passes, and a generous one."""
+
+    usual: float = math.inf
+    most: float = math.inf
+
+
+def guess_capacity(model: Model, size: Size) -> int:
     """Rows that will very probably do."""
-    likely = math.inf if is_traced((model, start, end)) else likely_most_events(model, start, end - start)
-    if likely == math.inf:
+    if size.most == math.inf:
         return BLIND_CAPACITY
     # Four sizes to an octave, so that similar models share compiled code.
-    step = 2 ** (int(math.log2(likely)) - 2)
-    return min(step * math.ceil(likely / step), most_stored(model))
+    step = 2 ** (int(math.log2(size.most)) - 2)
+    return min(step * math.ceil(size.most / step), most_stored(model))
 
 
-def likely_most_events(model: Model, start: float, duration: float) -> float:
-    """A generous guess at the most events that a simulation will give; infinite if the model looks explosive.
+def size_of(model: Model, start: Array, end: Array) -> Size:
+    """Infinite if anything is traced, or the model looks explosive.
 
-    It balances the rate against what the background and the cases supply, rate = μ + rate H(rate), and adds eight
+    It balances the rate against what the background and the cases supply, rate = μ + rate H(rate), and adds some
     standard deviations of the Hawkes process that has the same slope there.
     """
+    if is_traced((model, start, end)):
+        return Size()
+    duration = end - start
     with modes.at_once():
         area = float(area_of(model))
         imports = np.asarray(background_mass(model, start, duration), np.float64) / (duration * area)
@@ -49,11 +59,12 @@ def likely_most_events(model: Model, start: float, duration: float) -> float:
         )
     balanced = np.flatnonzero(background + rates * offspring <= rates * (1 + 1e-9))
     if not balanced.size:
-        return np.inf
+        return Size()
     at = max(balanced[0], 1)
     slope = np.clip(np.diff(rates * offspring)[at - 1] / np.diff(rates)[at - 1], 0, 0.999)
     mean = rates[at] * area * duration
-    return 1.1 * mean + 8 * np.sqrt(mean) / (1 - slope) + 4 * min(offspring[0], 10 * mean + 100) + 64
+    spread, extra = np.sqrt(mean) / (1 - slope), 4 * min(offspring[0], 10 * mean + 100) + 64
+    return Size(1.01 * mean + 3 * spread + extra, 1.1 * mean + 8 * spread + extra)
 
 
 def _mean_offspring(model: Model, rates: Array) -> Array:

@@ -5,18 +5,21 @@ each lane can begin some way before its own events, from an empty state, and by 
 Every join is checked, so the gaps are those of a simulation in sequence, up to rounding.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from recjax.core import Array, modes
 from recjax.data import Events
 from recjax.engine.recursion import scan
+from recjax.engine.recursion.one_kernel import one_kernel_if_fit
 from recjax.model import Model, backgrounds
 from recjax.simulation.streams import Drawn, StateProcess
 
-_LEAD, _LEAST_STEPS, _MOST_ON_CPU = 1024, 2048, 128  # steps before a lane's own; its own; lanes
+_LEAD, _LEAST_STEPS, _MOST_ON_CPU = 1024, 2048, 48  # steps before a lane's own; its own; lanes
 _FEWEST = 32  # lanes
 _TOLERANCE = 1e-13
 
@@ -27,28 +30,40 @@ def applies(model: Model, rows: int, bound: Any) -> bool:
     return steady and rows >= _FEWEST * _LEAST_STEPS and jnp.result_type(float) == jnp.float64
 
 
-def draw(process: StateProcess, history: Events | None, rows: int) -> Drawn:
-    """`rows` events, without their intensities. From an open join or an overflow on, the gaps are NaN."""
+def draw(process: StateProcess, history: Events | None, rows: int, wanted: Array) -> Drawn:
+    """About `wanted` events, without intensities. Gaps are NaN in the other rows, or from an open join or overflow."""
     on_cpu, first = jax.default_backend() == "cpu", process.first(history)
     count = min(1 << (rows // _LEAST_STEPS).bit_length() - 1, _MOST_ON_CPU if on_cpu else rows)
-    steps, lane = -(-rows // count), jnp.arange(count)
+    steps, lane = (
+        jnp.clip(wanted // count + 1, _LEAD, rows // count).astype(jnp.int32),
+        jnp.arange(count, dtype=jnp.int32),
+    )
 
-    def advance(states: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], Any]:
-        def one(lane: Array, state: Array, start: Array) -> tuple[tuple[Array, Array], Any]:
-            state = jnp.where((at == 0) & (lane == 0), first.state, state)
-            moved, drawn = process.step(first._replace(state=state), lane * steps + at)
-            kept = jnp.where(drawn.sound, drawn.gap, jnp.nan), drawn.mark, drawn.group
-            return (moved.state, jnp.where(at == 0, state, start)), kept
+    def step(index: Array, state: Array) -> tuple[Array, Any]:
+        moved, drawn = process.step(first._replace(state=state), index)
+        return moved.state, (jnp.where(drawn.sound, drawn.gap, jnp.nan), drawn.mark, drawn.group)
 
-        return jax.vmap(one)(lane, *states)
+    def lead(at: Array, states: Array) -> Array:
+        return jax.vmap(step)(lane * steps + at, states)[0]
+
+    def advance(at: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        states, row = jax.vmap(step)(lane * steps + at, carry[0])
+        write = partial(lax.dynamic_update_index_in_dim, index=at, axis=0, allow_negative_indices=False)
+        return states, jax.tree.map(write, carry[1], row)
 
     empty = jnp.zeros((count, *first.state.shape))
-    (ends, starts), (gaps, *others) = modes.scan(advance, (empty, empty), jnp.arange(-_LEAD, steps))
+    starts = one_kernel_if_fit(partial(modes.fori_loop, -_LEAD, 0, lead, empty)).at[0].set(first.state)
+    columns = jax.eval_shape(step, lane[0], first.state)[1]
+    tables = jax.tree.map(lambda column: jnp.zeros((rows // count, count), column.dtype), columns)
+    ends, tables = one_kernel_if_fit(partial(modes.fori_loop, 0, steps, advance, (starts, tables)))
     ends, starts = jnp.roll(ends, 1, axis=0).reshape(count, -1), starts.reshape(count, -1)
     joined = (lane == 0) | (jnp.abs(ends - starts).sum(axis=1) <= _TOLERANCE * jnp.abs(starts).sum(axis=1))
+    row = jnp.arange(rows, dtype=jnp.int32)
+    place = lax.rem(row, steps) * count + lax.div(row, steps)
     gaps, marks, group = jax.tree.map(
-        lambda table: table[_LEAD:].T.ravel()[:rows], (jnp.where(joined, gaps, jnp.nan), *others)
+        lambda table: table.ravel().at[place].get(mode="clip", wrap_negative_indices=False), tables
     )
+    gaps = jnp.where(row < steps * jnp.min(jnp.where(joined, count, lane)), gaps, jnp.nan)
     # A CPU adds them up faster in sequence, which also rounds as a simulation in sequence does.
     elapsed = modes.scan(lambda now, gap: (now + gap,) * 2, jnp.zeros(()), gaps)[1] if on_cpu else jnp.cumsum(gaps)
     return Drawn(gaps, elapsed, jnp.zeros(rows), jnp.zeros(rows), marks, None, jnp.zeros(rows, bool), group)

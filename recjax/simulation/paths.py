@@ -19,7 +19,7 @@ from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, group_count, in_range
 from recjax.simulation import lanes
 from recjax.simulation.branching import BranchingProcess
-from recjax.simulation.capacity import BLIND_CAPACITY, guess_capacity, is_running_away, most_stored
+from recjax.simulation.capacity import BLIND_CAPACITY, guess_capacity, is_running_away, most_stored, size_of
 from recjax.simulation.streams import Drawn, Process, StateProcess
 
 
@@ -78,14 +78,18 @@ def simulate(
     start, end = checked_window(key, model, start, end)
     if bound is not None and not is_traced(bound) and not 0 < bound < math.inf:
         raise InputError(f"bound must be finite and above 0; got {bound}.")
-    rows = whole(capacity, "capacity") if capacity is not None else guess_capacity(model, start, end)
+    size = size_of(model, start, end) if capacity is None else None
+    rows = whole(capacity, "capacity") if size is None else guess_capacity(model, size)
     staged = is_staged((key, bound, history))
     if capacity is None and rows >= most_stored(model) and not staged:
         rows = BLIND_CAPACITY  # a run that is likely to fail should show it early
     if not staged and not is_traced((model, start, end)) and lanes.applies(model, rows, bound):
-        events = _in_lanes(key, model, start, end, end - start, history, rows)
-        if events.outcome == Outcome.COMPLETE:  # else the simulation in sequence finds out what happened
-            return events._replace(**labels)
+        for wanted in sorted({int(min((size or size_of(model, start, end)).usual, rows)), rows}):
+            events = _in_lanes(key, model, start, end, end - start, history, rows, wanted)
+            if int(events.outcome) == Outcome.COMPLETE:
+                return events._replace(**labels)
+            if int(events.count) < wanted:  # the simulation in sequence finds out what happened
+                break
     runaway = False
     while True:
         events, intensities = simulate_rows(key, model, start, end, end - start, history, bound, rows)
@@ -167,20 +171,32 @@ def simulate_rows(
 
     drawn = modes.scan(step, _Run(first, jnp.array(True)), jnp.arange(blocks))[1]
     drawn = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: rows + 1], drawn)
-    return _as_events(drawn, model, start, end, duration, history), drawn.intensity[:rows]
+    return _as_events(drawn, rows, _ending(drawn, model, duration), process, end, history), drawn.intensity[:rows]
 
 
 @partial(jax.jit, static_argnums=6)
 @modes.boundary
 def _in_lanes(
-    key: Array, model: Model, start: Array, end: Array, duration: Array, history: Events | None, rows: int
+    key: Array,
+    model: Model,
+    start: Array,
+    end: Array,
+    duration: Array,
+    history: Events | None,
+    rows: int,
+    wanted: Array,
 ) -> Events:
-    drawn = lanes.draw(StateProcess(key, model, start, duration, None), history, rows + 1)
-    return _as_events(drawn, model, start, end, duration, history)
+    """A run that is not complete may have stopped for any reason."""
+    process = StateProcess(key, model, start, duration, None)
+    drawn = lanes.draw(process, history, rows, wanted)
+    count = jnp.searchsorted(drawn.elapsed, duration, side="right").astype(jnp.int32)
+    complete = (drawn.elapsed[count] > duration) & in_range(model)
+    outcome = jnp.where(complete, Outcome.COMPLETE, Outcome.TRUNCATED).astype(jnp.int32)
+    return _as_events(drawn, rows, (count, outcome), process, end, history)
 
 
-def _as_events(drawn: Drawn, model: Model, start: Array, end: Array, duration: Array, history: Events | None) -> Events:
-    """`drawn` has one event more than there are rows."""
+def _ending(drawn: Drawn, model: Model, duration: Array) -> tuple[Array, Array]:
+    """The count and the outcome. `drawn` has one event more than there are rows."""
     rows = len(drawn.gap) - 1
     kept = (drawn.elapsed <= duration) & drawn.sound & ~drawn.exceeded & in_range(model)
     count = jnp.min(jnp.where(kept, rows, jnp.arange(rows + 1, dtype=jnp.int32)))
@@ -189,6 +205,13 @@ def _as_events(drawn: Drawn, model: Model, start: Array, end: Array, duration: A
         [Outcome.EXPLODED, Outcome.BOUND_EXCEEDED, Outcome.COMPLETE, Outcome.TRUNCATED],
         Outcome.EXPLODED,
     ).astype(jnp.int32)
+    return count, outcome
+
+
+def _as_events(
+    drawn: Drawn, rows: int, ending: tuple[Array, Array], process: Process, end: Array, history: Events | None
+) -> Events:
+    (count, outcome), model, start, duration = ending, process.model, process.start, process.duration
     live = jnp.arange(rows) < count
 
     def padded(column: Array | None, blank: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, fast_log
+from recjax.core.elementary import kept
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -33,6 +34,4 @@ def exponential(key: tuple[Array, Array], index: Array, stream: Array) -> Array:
         from_one = lax.bitcast_convert_type(bits, jnp.float64)
     else:
         from_one = lax.bitcast_convert_type((high >> 9) | np.uint32(127 << 23), jnp.float32)
-    # A true division, by a 1 that XLA cannot see, keeps it from repeating the generator in each consumer.
-    one = jnp.maximum(key[0] & np.uint32(1), 1).astype(float)
-    return -fast_log((from_one - (1 - jnp.finfo(from_one.dtype).eps / 2)) / one)
+    return -fast_log(kept(from_one - (1 - jnp.finfo(from_one.dtype).eps / 2)))

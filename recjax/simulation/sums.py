@@ -1,5 +1,7 @@
 """Sums over simulated events, which store no times."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Callable
@@ -12,7 +14,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from recjax.core import Array, as_finite, compensated_add, is_traced, longest, modes, whole
+from recjax.core import Array, as_finite, compensated_add, is_traced, longest, modes, select, whole
 from recjax.core.memory import check_room
 from recjax.data import Outcome
 from recjax.engine.background import background_rate
@@ -20,12 +22,13 @@ from recjax.engine.recursion import scan
 from recjax.engine.summation.tree import BLOCK
 from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, group_count, in_range
-from recjax.simulation.capacity import MOST_STORED, guess_capacity, likely_most_events
+from recjax.simulation.capacity import MOST_STORED, guess_capacity, size_of
 from recjax.simulation.paths import checked_window, process_for
 from recjax.simulation.streams import Drawn
 
-MOST_COUNTED = 2**31 - 2 * BLOCK
-REPLICATES_AT_ONCE, _ON_ACCELERATOR = 256, 65536
+_LONGEST_LAP = 4  # blocks
+MOST_COUNTED = 2**31 - 2 * _LONGEST_LAP * BLOCK
+_AT_ONCE, _ON_ACCELERATOR, _WITH_STORES = 384, 65536, 256  # replicates
 
 
 class Case(NamedTuple):
@@ -88,12 +91,12 @@ def _planned(key: Array, model: Model, horizons: Any, max_events: int | None) ->
     if max_events is not None:
         limit = whole(max_events, "max_events")
     elif scan.applies(model):
-        likely = MOST_COUNTED if is_traced((model, end)) else likely_most_events(model, start, end)
+        likely = MOST_COUNTED if is_traced((model, end)) else size_of(model, start, end).most
         limit = (
             MOST_STORED if is_traced(model) else int(min(100 * likely if likely < math.inf else 2**20, MOST_COUNTED))
         )
     else:
-        limit = guess_capacity(model, start, end)
+        limit = guess_capacity(model, size_of(model, start, end))
     limit = min(limit, MOST_COUNTED)
     return horizons, np.int32(limit), 0 if scan.applies(model) else limit // BLOCK + 1
 
@@ -124,13 +127,39 @@ def simulate_totals(
 @partial(jax.jit, static_argnums=(4, 5))
 @modes.boundary
 def _totals(key: Array, model: Model, horizons: Array, limit: Array, replicates: int, blocks: int) -> Array:
-    def replicate(index: Array) -> Array:
-        return _simulate_sums(jax.random.fold_in(key, index), model, horizons, limit, count_case, blocks)[0]
+    def replicate(index: Array) -> _Replicate:
+        return _Replicate(jax.random.fold_in(key, index), model, horizons, limit, count_case, blocks)
 
-    batches = -(-replicates // (REPLICATES_AT_ONCE if jax.default_backend() == "cpu" or blocks else _ON_ACCELERATOR))
+    at_once = _WITH_STORES if blocks else _AT_ONCE if jax.default_backend() == "cpu" else _ON_ACCELERATOR
+    # Under vmap, an rbg key's numbers depend on the first lane's key, so a lane could repeat its last replicate.
+    if replicates > at_once and not blocks and "threefry" in str(jax.random.key_impl(key)):
+        return _in_relays(replicate, replicates, at_once)
+    batches = -(-replicates // at_once)
     indices = jnp.arange(batches * -(-replicates // batches)).reshape(batches, -1)
-    totals = lax.map(jax.vmap(replicate), indices)
+    totals = lax.map(jax.vmap(lambda index: replicate(index).run()[0]), indices)
     return totals.reshape(indices.size, *totals.shape[2:])[:replicates]
+
+
+def _in_relays(replicate: Callable[[Array], _Replicate], replicates: int, lanes: int) -> Array:
+    """The sums of each replicate. A lane that has finished one takes the next, so none waits for the longest."""
+
+    def lap(index: Array, tally: _Tally, fresh: Array, blocks: Array) -> tuple[_Tally, Array, Array]:
+        own = replicate(index)
+        tally = select(fresh, own.first, tally)
+        tally = own.through(tally, tally.block, blocks)
+        return tally, own.result(tally)[0], ~own.going(tally)
+
+    def hand_on(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        indices, tallies, fresh, table = carry
+        blocks = jnp.minimum(1 + tallies.block.max() // 16, _LONGEST_LAP)  # short replicates would idle in a long lap
+        tallies, sums, done = jax.vmap(lap, (0, 0, 0, None))(indices, tallies, fresh, blocks)
+        following = jnp.where(done, indices.max() + jnp.cumsum(done), indices)
+        return following, tallies, done, table.at[indices].set(sums, mode="drop")
+
+    indices = jnp.arange(lanes)
+    tallies = jax.vmap(lambda index: replicate(index).first)(indices)
+    first = indices, tallies, jnp.ones(lanes, bool), jnp.zeros((replicates, *tallies.sums[0].shape[1:]))
+    return modes.while_loop(lambda carry: carry[0].min() < replicates, hand_on, first)[-1]
 
 
 def count_case(case: Case | GroupCase) -> Array:
@@ -152,43 +181,57 @@ class _Tally(NamedTuple):
 def _simulate_sums(
     key: Array, model: Model, horizons: Array, limit: Array, statistic: Callable[[Case], Any], blocks: int
 ) -> Any:
-    end = horizons.max()
-    process = process_for(key, model, 0.0, end, None, blocks)
+    return _Replicate(key, model, horizons, limit, statistic, blocks).run()
 
-    def terms(drawn: Drawn) -> Any:
+
+class _Replicate:
+    """One simulation, a block of events at a time."""
+
+    def __init__(
+        self, key: Array, model: Model, horizons: Array, limit: Array, statistic: Callable[[Case], Any], blocks: int
+    ) -> None:
+        self.horizons, self.end, self.limit, self.statistic = horizons, horizons.max(), limit, statistic
+        self.process = process = process_for(key, model, 0.0, self.end, None, blocks)
+        carry = process.first(None)
+        shapes = jax.eval_shape(lambda: self._terms(process.step(carry, jnp.zeros((), int))[1]))
+        shapes, self.structure = jax.tree.flatten(shapes)
+        totals = [(jnp.zeros(leaf.shape), jnp.zeros(leaf.shape)) for leaf in shapes]
+        sums = [jnp.zeros(horizons.shape + leaf.shape) for leaf in shapes]
+        self.first = _Tally(carry, totals, sums, jnp.zeros(()), in_range(model), jnp.zeros((), int))
+
+    def run(self) -> tuple[Any, Array]:
+        """The sums and the outcome. Under vmap, the replicates that still run are all at the same block."""
+        return self.result(modes.while_loop(self.going, lambda at: self.through(at, longest(at.block), 1), self.first))
+
+    def going(self, tally: _Tally) -> Array:
+        return (tally.reached <= self.end) & tally.sound & (tally.block <= self.limit // BLOCK)
+
+    def through(self, tally: _Tally, block: Array, blocks: Array) -> _Tally:
+        """Only a process with a state can go through more than one block at a time."""
+        tally = modes.fori_loop(0, blocks * BLOCK, lambda row, tally: self._event(block * BLOCK + row, tally), tally)
+        return tally._replace(carry=self.process.close_block(tally.carry, block), block=tally.block + blocks)
+
+    def result(self, last: _Tally) -> tuple[Any, Array]:
+        short = jnp.where(last.sound, Outcome.TRUNCATED, Outcome.EXPLODED)
+        sums = [_at_horizons(self.horizons >= last.reached, jnp.nan, total) for total in last.sums]
+        return jax.tree.unflatten(self.structure, sums), jnp.where(last.reached > self.end, Outcome.COMPLETE, short)
+
+    def _terms(self, drawn: Drawn) -> Any:
+        model = self.process.model
         background = background_rate(model, drawn.elapsed, drawn.location, drawn.group)
         case: Any = Case(drawn.elapsed, drawn.intensity, drawn.productivity, background)
         if drawn.group is not None:
             case = GroupCase._make((*case, drawn.group, jax.nn.one_hot(drawn.group, group_count(model))))
-        return statistic(case)
+        return self.statistic(case)
 
-    def at_horizons(chosen: Array, values: Array, otherwise: Array) -> Array:
-        return jnp.where(chosen.reshape(-1, *[1] * (otherwise.ndim - 1)), values, otherwise)
-
-    def event(index: Array, tally: _Tally) -> _Tally:
-        carry, drawn = process.step(tally.carry, index)
-        totals = [compensated_add(*pair) for pair in zip(tally.totals, jax.tree.leaves(terms(drawn)), strict=True)]
-        sums = [
-            at_horizons(drawn.elapsed <= horizons, new[0], old) for new, old in zip(totals, tally.sums, strict=True)
-        ]
-        reached = jnp.where(tally.sound & (index <= limit) & (drawn.gap >= 0), drawn.elapsed, tally.reached)
+    def _event(self, index: Array, tally: _Tally) -> _Tally:
+        carry, drawn = self.process.step(tally.carry, index)
+        terms, within = jax.tree.leaves(self._terms(drawn)), drawn.elapsed <= self.horizons
+        totals = [compensated_add(*pair) for pair in zip(tally.totals, terms, strict=True)]
+        sums = [_at_horizons(within, new[0], old) for new, old in zip(totals, tally.sums, strict=True)]
+        reached = jnp.where(tally.sound & (index <= self.limit) & (drawn.gap >= 0), drawn.elapsed, tally.reached)
         return _Tally(carry, totals, sums, reached, tally.sound & drawn.sound, tally.block)
 
-    def through_block(tally: _Tally) -> _Tally:
-        block = longest(tally.block)  # under vmap, the replicates that still run all have this one
-        tally = modes.fori_loop(0, BLOCK, lambda row, tally: event(block * BLOCK + row, tally), tally)
-        return tally._replace(carry=process.close_block(tally.carry, block), block=tally.block + 1)
 
-    def going(tally: _Tally) -> Array:
-        return (tally.reached <= end) & tally.sound & (tally.block <= limit // BLOCK)
-
-    first = process.first(None)
-    shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: terms(process.step(first, jnp.zeros((), int))[1])))
-    totals = [(jnp.zeros(leaf.shape), jnp.zeros(leaf.shape)) for leaf in shapes]
-    sums = [jnp.zeros(horizons.shape + leaf.shape) for leaf in shapes]
-    last = modes.while_loop(going, through_block, _Tally(first, totals, sums, jnp.zeros(()), in_range(model), 0))
-    outcome = jnp.where(
-        last.reached > end, Outcome.COMPLETE, jnp.where(last.sound, Outcome.TRUNCATED, Outcome.EXPLODED)
-    )
-    sums = [at_horizons(horizons >= last.reached, jnp.nan, total) for total in last.sums]
-    return jax.tree.unflatten(structure, sums), outcome
+def _at_horizons(chosen: Array, values: Array, otherwise: Array) -> Array:
+    return jnp.where(chosen.reshape(-1, *[1] * (otherwise.ndim - 1)), values, otherwise)

@@ -24,7 +24,7 @@ from recjax.core.elementary import STAND_INS, is_slow
 
 _MOST_SPLIT = 4096  # numbers in an array
 MOST_SHARED = 16  # and in a table that all lanes share
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "square", "integer_pow", "rem", "max", "min"),
     *("exp", "exp2", "expm1", "log", "log1p", "pow", "sqrt", "rsqrt", "cos", "sin", "tan", "tanh", "logistic", "erf"),
@@ -145,7 +145,7 @@ class Graph:
 
     def _equation(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
         operation, types = Operation(equation.primitive, **equation.params), [one.aval for one in equation.outvars]
-        if operation.name in _CALLS:
+        if operation.name in CALLS:
             return self._run(operation.params.get("jaxpr") or operation.params["call_jaxpr"], operands)
         if operation.name in ("copy", "stop_gradient"):
             return operands
