@@ -55,6 +55,7 @@ def any_model() -> None:
         "marks": {"marks": rj.productivities.MarkScaling(0.5)},
         "mixture of 2": {"kernel": rj.kernels.Mixture([0.3, 3.0], [0.5])},
         "Erlang, 3 stages": {"kernel": rj.kernels.Erlang(3.0, 3)},
+        "Erlang, 5 stages": {"kernel": rj.kernels.Erlang(5.0, 5)},
         "Erlang, 10 stages": {"kernel": rj.kernels.Erlang(10.0, 10)},
     }
 

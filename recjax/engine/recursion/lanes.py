@@ -19,7 +19,7 @@ from jax import lax
 from recjax.core import Array, longest, modes
 from recjax.data import Lanes
 from recjax.engine.recursion.one_kernel import one_kernel
-from recjax.engine.recursion.steps import RowFunction, Step
+from recjax.engine.recursion.steps import Step
 
 WARM_UP, _WARM_UP_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
 JOIN_ULPS = 512
@@ -36,6 +36,22 @@ class Series(NamedTuple):
     tail: Array
     columns: tuple[Array, ...]
 
+    def dtypes(self) -> list[Any]:
+        """Of what a row is told."""
+        return [*[jnp.result_type(float)] * 2, np.dtype(bool), *(column.dtype for column in self.columns)]
+
+    def live(self) -> Array:
+        """Which lanes hold an event."""
+        return jnp.arange(self.lanes.gaps.shape[1]) * self.lanes.steps < self.count
+
+    def before_warm_up(self) -> Array:
+        """The steps of a lane that its successor's warm-up skips."""
+        return jnp.maximum(self.lanes.steps - jnp.maximum(WARM_UP, self.lanes.steps // _WARM_UP_SHARE), 0)
+
+    def tolerance(self, dtype: Any) -> Array:
+        """The relative error of a join that counts as rounding."""
+        return jnp.finfo(dtype).eps * jnp.maximum(JOIN_ULPS, 4 * jnp.sqrt(self.lanes.steps.astype(float)))
+
 
 class _Attempt(NamedTuple):
     """A search for starts that join, after so many sweeps."""
@@ -46,17 +62,14 @@ class _Attempt(NamedTuple):
     found: Any
 
 
-def derivatives(
-    row: RowFunction, order: int, vector: Array, first: Array, constants: Any, series: Series, wanted: Array = True
-) -> list[Array]:
-    """The sum of the rows' terms, and its derivatives up to `order` in `vector` and then the `first` state.
+def derivatives(step: Step, first: Array, series: Series, wanted: Array = True) -> list[Array]:
+    """The sum of the rows' terms, and its derivatives up to the step's order in the parameters and then in `first`.
 
     Unless they are `wanted`, the derivatives are skipped and meaningless. So one compiled program can serve for both.
     """
-    dtypes = [vector.dtype, vector.dtype, np.dtype(bool), *(column.dtype for column in series.columns)]
-    step, size = Step.of(row, vector, constants, len(first), dtypes, order), len(first)
+    order, size = step.order, step.size
     if series.lanes.gaps.shape[1] == 1:
-        carried = _sweep(step, series, first[None])
+        carried = sweep(step, series, step.first(first[None]))
         return [step.arrays(carried, level)[0, size] for level in range(order + 1)]
     joins = _Joins(step.of_value() if order else step, first, series)
     if order == 0:
@@ -64,22 +77,22 @@ def derivatives(
 
     def attempt(loop: _Attempt) -> _Attempt:
         _, _, starts, total = joins.search(verified=(loop.sweeps > 0) | ~wanted, exactly=wanted)
-        carried = _sweep(step, series, starts, jnp.where(wanted, 0, series.lanes.steps))
+        carried = sweep(step, series, step.first(starts), jnp.where(wanted, 0, series.lanes.steps))
         closed = ~joins.open(starts, step.arrays(carried, 0)[:, :size]).any()
         return _Attempt(loop.sweeps + 1, closed | (loop.sweeps > 0) | ~wanted, None, (total, carried))
 
-    wanted, blank = jnp.asarray(wanted), jnp.zeros((len(step.keys), len(joins.live)), vector.dtype)
+    wanted, blank = jnp.asarray(wanted), jnp.zeros((len(step.keys), len(joins.live)), first.dtype)
     untried = _Attempt(0, False, None, (blank[0, 0], blank))
     total, carried = modes.while_loop(lambda loop: ~loop.done, attempt, untried).found
     value, *others = _joined(*(step.arrays(carried, level) for level in range(order + 1)))
     return [jnp.where(wanted, value, total), *others]
 
 
-def _sweep(step: Step, series: Series, starts: Array, skip: Array = 0, closing: Array = True) -> Array:
+def sweep(step: Step, series: Series, first: list[Array], skip: Array = 0, closing: Array = True) -> Array:
     """What each lane carries at its end, as rows of one array."""
     end = longest(series.lanes.steps + closing - skip) + skip
     run = partial(one_kernel, partial(_loop, step)) if step.program.plain else partial(_loop, step)
-    return jnp.stack(run(step.program.shared(), series, step.first(starts), jnp.asarray(skip), end, closing))
+    return jnp.stack(run(step.program.shared(), series, first, jnp.asarray(skip), end, closing))
 
 
 def _loop(step: Step, shared: Any, series: Series, first: list[Array], skip: Array, end: Array, closing: Array) -> Any:
@@ -105,9 +118,8 @@ class _Joins:
     """The search for starting states at which each lane continues the one before."""
 
     def __init__(self, step: Step, first: Array, series: Series) -> None:
-        self.step, self.first, self.series, steps = step, first, series, series.lanes.steps
-        self.live = jnp.arange(series.lanes.gaps.shape[1]) * steps < series.count
-        self.tolerance = jnp.finfo(first.dtype).eps * jnp.maximum(JOIN_ULPS, 4 * jnp.sqrt(steps.astype(float)))
+        self.step, self.first, self.series = step, first, series
+        self.live, self.tolerance = series.live(), series.tolerance(first.dtype)
 
     def shifted(self, ends: Array) -> Array:
         return jnp.concatenate([self.first[None], ends[:-1]])
@@ -128,13 +140,12 @@ class _Joins:
 
         The total alone does not need them `exactly`: its slopes correct it, to the square of Newton's step.
         """
-        steps, size = self.series.lanes.steps, len(self.first)
-        skipped = jnp.maximum(steps - jnp.maximum(WARM_UP, steps // _WARM_UP_SHARE), 0)
+        skipped, size = self.series.before_warm_up(), len(self.first)
 
         def improve(loop: _Attempt) -> _Attempt:
             sweeps, _, starts, _ = loop
             warming = sweeps == 0
-            carried = _sweep(self.step, self.series, starts, jnp.where(warming, skipped, 0), ~warming)
+            carried = sweep(self.step, self.series, self.step.first(starts), jnp.where(warming, skipped, 0), ~warming)
             values, slopes = self.step.arrays(carried, 0), self.step.arrays(carried, 1)
             ends, wanted = values[:, :size], self.shifted(values[:, :size])
             unjoined, before = self.open(starts, ends), jnp.pad(slopes[:-1, :size], [(1, 0), (0, 0), (0, 0)])

@@ -147,7 +147,7 @@ def spent_after(model: Model, last: Array, tail: Array) -> Array:
 def initial_state(model: Model, events: Events | None) -> Array:
     """The kernel's state that the history leaves at the start of the window."""
     if events is None or events.history is None:
-        return over_groups(model, lambda one: 0 * state_kernel(one).impulse())
+        return over_groups(model, lambda one: jnp.zeros_like(state_kernel(one).impulse()))
     return final_state(model, events.history)
 
 

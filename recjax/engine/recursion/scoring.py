@@ -1,7 +1,7 @@
 """Σ log λ less the excitation's integral, for a kernel with a state, by the way that suits the model.
 
-Lanes carry derivatives forwards, which is fastest for a few. Many parameters, a large state or groups go to the
-stretches and JAX's reverse mode.
+Lanes carry derivatives forwards, which is fastest for a few, and the overlaps are tried first where they save much.
+Many parameters, a large state or groups go to the stretches and JAX's reverse mode.
 """
 
 import functools
@@ -20,22 +20,35 @@ from jax.custom_derivatives import SymbolicZero
 from recjax.core import Array, fast_log, is_traced, modes
 from recjax.data import Events, cut_into_lanes, lane_count
 from recjax.engine.derivatives import instantiated, with_derivatives
-from recjax.engine.recursion import lanes, scan, stretches
+from recjax.engine.recursion import lanes, overlaps, scan, stretches
+from recjax.engine.recursion.steps import Step
 from recjax.engine.recursion.unrolling import MOST_SHARED
 from recjax.model import Model, backgrounds, parts_of, with_values
 from recjax.model.backgrounds import Background
 
 MOST_ENTRIES = 6  # of a state in lanes, which carry the square of that many slopes
 MOST_CARRIED = 160  # derivatives; more take too long to compile
+_MOST_OVERLAPPED = 12  # entries of a state, without those slopes
 
 
 def suits_lanes(model: Model, parameters: int = 0, order: int = 1) -> bool:
     """Whether lanes can carry the derivatives of this order in so many parameters."""
-    if not scan.applies(model) or model.coupling is not None or parameters > MOST_SHARED:
-        return False
-    leaves, structure = jax.tree.flatten(model.kernel)
-    size = _entries(structure, tuple(map(np.shape, leaves))) + (model.marks is not None)
+    size = _size(model, parameters)
     return size <= MOST_ENTRIES and (size + 1) * math.comb(parameters + size + order, order) <= MOST_CARRIED
+
+
+def _suits_overlaps(model: Model, events: Events, parameters: int) -> bool:
+    """Whether the shortcut is worth compiling. It is if it spares a CPU about half of what a lane carries."""
+    size, long = _size(model, parameters), lane_count(len(events.layout.gaps), "cpu") > 1
+    return jax.default_backend() == "cpu" and long and parameters <= size <= _MOST_OVERLAPPED
+
+
+def _size(model: Model, parameters: int) -> int:
+    """The entries of the state that a lane would carry; too many if none can."""
+    if not scan.applies(model) or model.coupling is not None or parameters > MOST_SHARED:
+        return MOST_CARRIED
+    leaves, structure = jax.tree.flatten(model.kernel)
+    return _entries(structure, tuple(map(np.shape, leaves))) + (model.marks is not None)
 
 
 def needs_scan(model: Model) -> bool:
@@ -55,6 +68,7 @@ def needs_scan(model: Model) -> bool:
 def score(model: Model, events: Events, exact: bool, in_lanes: bool) -> Array:
     """With the paper's integral unless `exact`."""
     first = scan.initial_state(model, events)
+    in_lanes = in_lanes or _suits_overlaps(model, events, 0)
     return (_in_lanes if in_lanes else _in_stretches)(exact, (model, events._replace(history=None)), first)
 
 
@@ -86,7 +100,7 @@ def _in_stretches(exact: bool, given: tuple[Model, Events], first: Array) -> Arr
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @modes.varying
 def _in_lanes(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
-    variables = _Variables(given[0], [], exact)
+    variables = _Variables(given[0], [], exact, shortcut=_suits_overlaps(*given, 0))
     return variables.derivatives(0, first, (variables.constants, given[1]))[0]
 
 
@@ -96,9 +110,11 @@ def _slope(exact: bool, primals: tuple[Any, Array], tangents: tuple[Any, Array])
     """Only the leaves that move are variables, so a constant of the model costs nothing until it is differentiated."""
     ((model, events), first), moves = primals, jax.tree.leaves(tangents[0])
     leaves, moving = jax.tree.leaves(model), [at for at, one in enumerate(moves) if not isinstance(one, SymbolicZero)]
-    if max(moving, default=-1) >= len(leaves) or not suits_lanes(model, sum(moves[at].size for at in moving)):
+    count = sum(moves[at].size for at in moving)
+    shortcut = isinstance(tangents[1], SymbolicZero) and _suits_overlaps(model, events, count)
+    if max(moving, default=-1) >= len(leaves) or not (shortcut or suits_lanes(model, count)):
         return jax.jvp(partial(_in_stretches, exact), primals, jax.tree.map(instantiated, tangents))
-    variables = _Variables(model, moving, exact)
+    variables = _Variables(model, moving, exact, shortcut)
     total = with_derivatives(variables.reference, variables.derivatives)
     point, direction = variables.point(leaves, first), variables.point(moves, instantiated(tangents[1]))
     return jax.jvp(lambda point: total(point, (variables.constants, events)), (point,), (direction,))
@@ -107,12 +123,13 @@ def _slope(exact: bool, primals: tuple[Any, Array], tangents: tuple[Any, Array])
 class _Variables:
     """The score as a function of one point: the model's `moving` leaves, and then the kernel's first state.
 
-    The methods' `data` are the other leaves, as in `constants`, and the events.
+    The methods' `data` are the other leaves, as in `constants`, and the events. With `shortcut` they try the
+    overlaps first, so the first state must be constant.
     """
 
-    def __init__(self, model: Model, moving: Sequence[int], exact: bool) -> None:
+    def __init__(self, model: Model, moving: Sequence[int], exact: bool, shortcut: bool = False) -> None:
         leaves, self.structure = jax.tree.flatten(model)
-        self.shapes, self.exact = {at: jnp.shape(leaves[at]) for at in moving}, exact
+        self.shapes, self.exact, self.shortcut = {at: jnp.shape(leaves[at]) for at in moving}, exact, shortcut
         self.constants = [None if at in moving else leaf for at, leaf in enumerate(leaves)]
         self.size = sum(map(math.prod, self.shapes.values()))
 
@@ -130,16 +147,35 @@ class _Variables:
 
     def derivatives(self, order: int, point: Array, data: tuple[Any, Events], wanted: Array = True) -> list[Array]:
         model, first = self.model(point, data[0]), point[self.size :]
-        if order == 2 and not suits_lanes(model, self.size, order):
-            (value, slopes), bends = jax.linearize(jax.value_and_grad(partial(self.reference, data=data)), point)
-            return [value, slopes, lax.map(lambda direction: bends(direction)[1], modes.vary(jnp.eye(len(point))))]
+        carried, shortcut = suits_lanes(model, self.size, max(order, 1)), self.shortcut and order < 2
+        if not (carried or shortcut):
+            return self._by_reference(order, point, data)
         state, series = jnp.hstack(jax.tree.leaves(scan.init(model, first))), _series(model, data[1])
-        found = lanes.derivatives(self._row, order, point[: self.size], state, data[0], series, wanted)
-        found = [terms[(slice(len(point)),) * terms.ndim] for terms in found]
-        if self.exact:
-            return found
-        pending = [first.sum(), np.arange(len(point)) >= self.size, 0.0]  # the history's offspring count in full too
-        return [terms - more for terms, more in zip(found, pending, strict=False)]
+        step = Step.of(self._row, point[: self.size], data[0], len(state), series.dtypes(), order, carried)
+        pending = [first.sum(), np.arange(len(point)) >= self.size, 0.0]  # the paper counts the history's offspring
+
+        def whole(found: list[Array]) -> list[Array]:
+            found = [terms[(slice(len(point)),) * terms.ndim] for terms in found]
+            return found if self.exact else [terms - more for terms, more in zip(found, pending, strict=False)]
+
+        def surely(_: Any = None) -> list[Array]:
+            return (
+                whole(lanes.derivatives(step, state, series, wanted))
+                if carried
+                else self._by_reference(order, point, data)
+            )
+
+        if not shortcut:
+            return surely()
+        found, joined = overlaps.derivatives(step.without_start() if carried else step, state, series)
+        return modes.once(~joined, surely, whole(found))
+
+    def _by_reference(self, order: int, point: Array, data: tuple[Any, Events]) -> list[Array]:
+        function = partial(self.reference, data=data)
+        if order < 2:
+            return list(jax.value_and_grad(function)(point)) if order else [function(point)]
+        (value, slopes), bends = jax.linearize(jax.value_and_grad(function), point)
+        return [value, slopes, lax.map(lambda direction: bends(direction)[1], modes.vary(jnp.eye(len(point))))]
 
     def _row(
         self, vector: Array, constants: Any, state: Array, gap: Array, weight: Array, live: Array, *columns: Array

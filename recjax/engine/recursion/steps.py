@@ -28,7 +28,7 @@ RowFunction = Callable[..., Array]
 
 
 class Step:
-    """Carries the derivatives up to `order`. At order 0 it still carries the slopes in the start.
+    """Carries the derivatives up to `order`. At order 0 it still carries the slopes in the start, if `in_start`.
 
     Attributes:
         keys: What is carried.
@@ -36,9 +36,9 @@ class Step:
     """
 
     def __init__(
-        self, local: Sequence[np.ndarray], state: list[Node], columns: list[Node], free: int, order: int
+        self, local: Sequence[np.ndarray], state: list[Node], columns: list[Node], free: int, order: int, in_start: bool
     ) -> None:
-        self._row, self.size, self.free = (local, state, columns), len(state), free
+        self._row, self.size, self.free, self.order = (local, state, columns), len(state), free, order
         graph, size, float_type = state[0].graph, len(state), state[0].dtype
         zero, one, variables = graph.known(0, float_type), graph.known(1, float_type), range(free + size)
         carried: dict[Key, Node] = {(entry,): node for entry, node in enumerate([*state, graph.own(float_type)])}
@@ -58,15 +58,16 @@ class Step:
 
         def moved(entry: int) -> dict[Key, Node]:
             found: dict[Key, Node] = {(entry,): local[0][entry]}
-            found |= {(entry, a): through(slopes[entry], a) for a in variables}
+            found |= {(entry, a): through(slopes[entry], a) for a in (variables if in_start else range(free))}
             if pairs:
                 bends = [[local[2][entry, min(x, y), max(x, y)] for y in variables] for x in variables]
                 mixed = [[through(row, b) for row in bends] for b in variables]
                 found |= {(entry, a, b): through(slopes[entry], a, b) + through(mixed[b], a) for a, b in pairs}
             return {key: node + carried.get(key, zero) for key, node in found.items()} if entry == size else found
 
-        new: list[Key] = [(entry, free + entry) for entry in range(size)]
-        while new:  # a derivative that has become other than zero may do so to others
+        new: list[Key] = [(entry, free + entry) for entry in range(size) if in_start]
+        after: dict[Key, Node] = {}
+        while new or not after:  # a derivative that has become other than zero may do so to others
             carried |= {key: graph.own(float_type) for key in new}
             after = {key: node for entry in range(size + 1) for key, node in moved(entry).items()}
             new = [key for key, node in after.items() if node.known != 0 and key not in carried]
@@ -74,7 +75,16 @@ class Step:
         self.program = Program([after[key] for key in self.keys])
 
     @classmethod
-    def of(cls, row: RowFunction, vector: Array, constants: Any, size: int, dtypes: Sequence[Any], order: int) -> Step:
+    def of(
+        cls,
+        row: RowFunction,
+        vector: Array,
+        constants: Any,
+        size: int,
+        dtypes: Sequence[Any],
+        order: int,
+        in_start: bool,
+    ) -> Step:
         """For a state of this `size`, and columns of these `dtypes`."""
         graph, free = Graph(), len(vector) if order else 0
         state, columns = [graph.own(vector.dtype) for _ in range(size)], list(map(graph.own, dtypes))
@@ -86,11 +96,17 @@ class Step:
             return _differentiated(_differentiated(of) if order == 2 else of)(jnp.append(vector[:free], state))
 
         shared = jax.tree.map(graph.shared, (vector, constants))
-        return cls(graph.apply(derivatives, *shared, np.array(state, object), *columns), state, columns, free, order)
+        return cls(
+            graph.apply(derivatives, *shared, np.array(state, object), *columns), state, columns, free, order, in_start
+        )
 
     def of_value(self) -> Step:
         """The same at order 0."""
-        return Step(*self._row, 0, 0)
+        return Step(*self._row, 0, 0, True)
+
+    def without_start(self) -> Step:
+        """The same without the slopes in the start, at order 0 or 1."""
+        return Step(*self._row, self.free, self.order, False)
 
     def first(self, starts: Array) -> list[Array]:
         """What is carried before the first row, from starts of shape (lanes, entries)."""
