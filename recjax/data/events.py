@@ -169,7 +169,7 @@ class Events(Pytree):
     @property
     def total(self) -> Array:
         """The number of events, over all series and without history."""
-        return self.count.sum() if is_traced(self.count) else int(np.sum(self.count))
+        return self.count.sum() if isinstance(self.count, jax.core.Tracer) else int(np.asarray(self.count).sum())
 
     @property
     def truncated(self) -> Array:

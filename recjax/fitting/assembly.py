@@ -55,7 +55,9 @@ def assemble(
         own: The fields that only the method knows, such as `log_likelihood`.
     """
     values, slopes = values_at(mapping, x)
-    model = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), unflatten(mapping.template, values))
+    model = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), unflatten(mapping.template, values)
+    )
     level_slopes, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
     level_slopes = level_slopes[positions_of(mapping)] * slopes
     natural = covariance * np.outer(slopes, slopes)
@@ -81,7 +83,7 @@ def assemble(
     own["groups"] = data.groups if model.coupling is not None else None
     own |= {name: getattr(data, name, None) for name in ("time_unit", "origin", "space_unit", "centre")}
     return Fit(
-        model=jax.device_get(model),
+        model=model,
         params=params,
         stderr=stderr,
         free=mapping.names,

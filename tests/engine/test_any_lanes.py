@@ -114,6 +114,22 @@ def halved(x):
 halved.defvjp(lambda x: (x / 2, None), lambda _, slope: (slope / 2,))
 
 
+def test_a_fit_of_a_productivity_with_reverse_mode_alone():
+    class Reverse(H.Productivity):
+        kappa: float = rj.parameter(0)
+
+        def __call__(self, intensity):
+            return self.kappa / (1 + halved(intensity))
+
+    truth = model(None, H.Saturating(2.0, 2.0), K.Exponential(1.0))
+    events = rj.simulate(jax.random.key(0), truth, 150.0)
+    fit = rj.fit(events, truth._replace(productivity=Reverse(1.0)))
+    assert fit.converged
+    found = truth._replace(productivity=H.Saturating(1.0, 2.0)).with_params(**fit.params)
+    assert fit.log_likelihood == pytest.approx(rj.log_likelihood(found, events))
+    assert fit.log_likelihood > rj.log_likelihood(truth, events)
+
+
 @pytest.mark.parametrize(
     ("shape", "smooth"),
     [

@@ -40,11 +40,11 @@ class Hosted(Problem):
 
     def screened(self, grid: Array) -> Array:
         if self.inner.in_lanes():
-            return np.array([_point(self.inner, x, np.False_).value for x in grid])
+            return np.array([_in_lanes(self.inner, x, np.False_).value for x in grid])
         return np.asarray(_screened(self.inner, grid))
 
     def point(self, x: Array) -> Point:
-        return jax.device_get(_point(self.inner, x, np.True_))
+        return jax.device_get(_in_lanes(self.inner, x, np.True_) if self.inner.in_lanes() else _point(self.inner, x))
 
     def slope(self, x: Array) -> tuple[Array, Array]:
         return jax.device_get(_slope(self.inner, x))
@@ -75,6 +75,7 @@ class Hosted(Problem):
 
 _starts = quickly_compiled(lambda problem: (problem.basis(), problem.grid(), problem.size()))
 _estimate = quickly_compiled(lambda problem, point: problem.estimate(point))
-_point = quickly_compiled(lambda problem, x, wanted: problem.point(x, wanted), vectorised=True)
+_in_lanes = quickly_compiled(lambda problem, x, wanted: problem.point(x, wanted))
+_point = quickly_compiled(lambda problem, x: problem.point(x), vectorised=True)
 _slope = quickly_compiled(lambda problem, x: problem.slope(x), vectorised=True)
 _screened = quickly_compiled(lambda problem, grid: problem.screened(grid), vectorised=True)

@@ -1,5 +1,6 @@
 """The likelihood of events as a function of one real vector, with starts for its search."""
 
+import functools
 from typing import Any, Literal
 
 import jax
@@ -18,7 +19,15 @@ from recjax.model import Model, Unconstrained, area_of
 
 def has_lanes(model: Model) -> bool:
     """Whether the lanes can carry a Hessian in all the model's parameters."""
-    return scoring.suits_lanes(model, sum(map(np.size, jax.tree.leaves(model.params))), 2)
+    leaves, structure = jax.tree.flatten(model)
+    return _has_lanes(structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves))
+
+
+@functools.lru_cache(256)
+def _has_lanes(structure: Any, types: tuple[Any, ...]) -> bool:
+    model = jax.tree.unflatten(structure, [np.ones(*one) for one in types])
+    parameters = sum(map(np.size, jax.tree.leaves(model.params)))
+    return scoring.suits_lanes(model, parameters, 2) and not scoring.needs_scan(model)
 
 
 class EventProblem(Problem):
