@@ -11,6 +11,7 @@ from recjax.data import clock, in_periods
 from recjax.data.projection import in_degrees
 from recjax.forecasting.hubs import check_label, period_ends
 from recjax.job import Job
+from recjax.model.patterns import cell_centres
 from recjax.report import BLUE, INK, ORANGE, Report, figure, time_axis
 from recjax.report.events import CLEAR_FAILURE
 from recjax.report.fits import add_estimates, p_value
@@ -163,8 +164,7 @@ def _total(counts: rj.Counts) -> rj.Counts:
 
 def _add_map(report: Report, fit: rj.Fit, ahead: rj.Forecast, table: Path) -> None:
     assert ahead.map is not None and ahead.cell_edges is not None
-    middles = (ahead.cell_edges[:, 1:] + ahead.cell_edges[:, :-1]) / 2
-    centres = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, 2)
+    centres = cell_centres(ahead.cell_edges).reshape(-1, 2)
     columns = dict(zip("xy", centres.T, strict=True))
     if fit.centre is not None:
         columns |= dict(zip(("longitude", "latitude"), in_degrees(centres, fit.centre).T, strict=True))

@@ -89,7 +89,7 @@ def _total(model: Model, events: Events, exact: bool, method: str, near: Model |
         if model.coupling is not None or (method != "scan" and not scoring.needs_scan(model)):
             return scoring.score(model, series, exact, method == "lanes")
         total, last = scan.score(model, series)
-        return total - (scan.spent_after(model, last, series.layout.tail) if exact else last.sum())
+        return total - scan.still_owed(model, last, series.layout.tail, exact)
 
     return _added_up(score, model, events)
 

@@ -110,10 +110,10 @@ class Covariates(Background):
             raise InputError("The covariates' values must be finite. Fill in the missing ones.")
 
     def rate(self, time: Array) -> Array:
-        return self.mu * jnp.exp(jnp.sum(jnp.asarray(self.values)[self._period(time)] * self.effects, axis=-1))
+        return self._rate_at(jnp.asarray(self.values)[self._period(time)])
 
     def integral(self, start: Array, duration: Array) -> Array:
-        edges, rates = jnp.asarray(self.edges), self._rates()
+        edges, rates = jnp.asarray(self.edges), self._rate_at(self.values)
         totals = jnp.append(0.0, jnp.cumsum(rates * jnp.diff(edges)))
         first, last = self._period(start), self._period(start + duration)
         head, tail = edges[first + 1] - start, duration - (edges[last] - start)
@@ -123,8 +123,8 @@ class Covariates(Background):
     def domain(self) -> tuple[Array, Array]:
         return self.edges[0], self.edges[-1]
 
-    def _rates(self) -> Array:
-        return self.mu * jnp.exp(jnp.sum(self.values * self.effects, axis=-1))
+    def _rate_at(self, values: Array) -> Array:
+        return self.mu * jnp.exp(jnp.sum(values * self.effects, axis=-1))
 
     def _period(self, time: Array) -> Array:
         """By bisection, written out so that it needs no loop."""

@@ -144,6 +144,11 @@ def spent_after(model: Model, last: Array, tail: Array) -> Array:
     return over_groups(model, lambda one, state: state_kernel(one).spent(state, tail), last).sum()
 
 
+def still_owed(model: Model, last: Array, tail: Array, exact: bool) -> Array:
+    """What `score` leaves of the integral: the rest of the window, or in the paper's form all offspring to come."""
+    return spent_after(model, last, tail) if exact else last.sum()
+
+
 def initial_state(model: Model, events: Events | None) -> Array:
     """The kernel's state that the history leaves at the start of the window."""
     if events is None or events.history is None:

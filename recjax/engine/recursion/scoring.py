@@ -94,7 +94,7 @@ def _entries(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> int:
 
 def _in_stretches(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
     total, last = stretches.score(*given, first)
-    return total - (scan.spent_after(given[0], last, given[1].layout.tail) if exact else last.sum())
+    return total - scan.still_owed(given[0], last, given[1].layout.tail, exact)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

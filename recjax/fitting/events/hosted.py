@@ -53,7 +53,7 @@ class Hosted(Problem):
         return self.inner.unvisited(x)
 
     def estimate(self, point: Point) -> tuple[Array, Array, Array]:
-        if type(self.inner) is EventProblem:
+        if point.natural is None:  # the search ran in the coordinates of the result
             return point.value, point.x, optimiser.covariance(self, point)
         return jax.device_get(_estimate(self.inner, point))
 
