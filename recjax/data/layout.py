@@ -67,9 +67,14 @@ def lane_count(rows: int, platform: str = "cpu") -> int:
     return min(1 << (rows // _ROWS_PER_LANE).bit_length() - 1, CPU_LANES if platform == "cpu" else 16384)
 
 
+def lanes_shape(rows: int, lanes: int) -> tuple[int, int]:
+    """Of the tables in `Lanes`, whose last row is always blank."""
+    return -(-rows // lanes) + 1, lanes
+
+
 def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lanes:
     """Spread the first `count` rows of one series evenly over the lanes."""
-    room, steps = -(-len(gaps) // lanes) + 1, -(-count // lanes)
+    room, steps = lanes_shape(len(gaps), lanes)[0], -(-count // lanes)
     if is_traced((gaps, weights, count)):
         step = jnp.arange(room)[:, None]
         row = jnp.where(step < steps, step + steps * jnp.arange(lanes), len(gaps))

@@ -5,6 +5,7 @@ found in forward mode, is a linear map that JAX can transpose. `custom_jvp` keep
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,11 +19,11 @@ Function = Callable[[Array, Any], Array]
 Derivatives = Callable[[int, Array, Any], Sequence[Array]]
 
 
-def with_derivatives(reference: Function, derivatives: Derivatives | None = None) -> Function:
-    """`reference(vector, data)`, evaluated and twice differentiated by `derivatives`.
+def with_derivatives(reference: Function, derivatives: Derivatives | None = None, highest: int = 2) -> Function:
+    """`reference(vector, data)`, evaluated and differentiated by `derivatives`, up to the `highest` order.
 
     `derivatives(order, vector, data)` returns the value and its derivatives in `vector` up to `order`, each on new
-    last axes; by default forward mode on `reference`. Third derivatives, and those in `data`, use `reference`.
+    last axes; by default forward mode on `reference`. Higher derivatives, and those in `data`, use `reference`.
     """
 
     def by_forward_mode(order: int, vector: Array, data: Any) -> tuple[Array, ...]:
@@ -44,11 +45,12 @@ def with_derivatives(reference: Function, derivatives: Derivatives | None = None
 
         @modes.varying
         def rule(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
-            if order < 2 and all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+            if order < highest and all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
                 found = level(order + 1)(*primals)
                 return found[:-1], tuple(jnp.sum(term * tangents[0], axis=-1) for term in found[1:])
             filled = jax.tree.map(instantiated, tangents)
-            return jax.jvp(lambda vector, data: by_forward_mode(order, vector, data), primals, filled)
+            lower = jax.value_and_grad(reference) if order == highest == 1 else partial(by_forward_mode, order)
+            return jax.jvp(lower, primals, filled)
 
         evaluate.defjvp(rule, symbolic_zeros=True)
         return evaluate

@@ -38,6 +38,8 @@ def test_the_gradient_of_a_short_memory_and_of_a_long_one(verdicts, stages, inte
     for beta in (20.0, 0.05):
         assert_close(gradient(beta, 0.6, "auto"), gradient(beta, 0.6, "scan"))
     assert verdicts == [True, False]
+    bend = jax.jit(jax.grad(jax.grad(value)), static_argnums=2)
+    assert_close(bend(20.0, 0.6, "auto"), bend(20.0, 0.6, "scan"))
 
 
 def test_a_rare_huge_event_is_remembered_when_all_others_are_forgotten(verdicts):

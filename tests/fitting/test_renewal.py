@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import recjax as rj
-from recjax.fitting.renewal.fit import renewal_problem
+from recjax.fitting.optimiser import maximise
+from recjax.fitting.renewal.fit import climb, renewal_problem
 from recjax.fitting.renewal.problem import RenewalProblem, SmallProblem
 from tests.fitting.test_binned import said
 from tests.renewal import ALPHA, BETA, weeks
@@ -48,6 +49,30 @@ def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_lik
     held = rj.fit(places, fixed=places_fit.model.params)
     assert (held.converged, held.free) == (True, ())
     assert held.log_likelihood == pytest.approx(places_fit.log_likelihood)
+
+
+def test_a_holiday_in_the_reports_is_not_taken_for_many_stray_ones(data_dir):
+    """The two other searches end at modes that are 24 apart."""
+    cases = np.genfromtxt(data_dir / "covid_italy.csv", delimiter=",", skip_header=1011, usecols=8, max_rows=60)
+    counts = rj.Counts.from_bins(np.arange(61), cases, time_unit="day", origin="2022-11-30")
+    problem = renewal_problem(counts, rj.recursive(1.0, 1.0, 1.0, 1.0), None)
+    free = np.ones(len(problem.mapping.names), bool)
+    others = climb(problem, 200, problem.prior.centre), maximise(problem, problem.prior.centre, free, 200)
+    assert climb(problem, 200).point.value > max(other.point.value for other in others) - 0.01
+
+
+@pytest.mark.slow
+def test_huge_counts_have_the_errors_of_large_ones():
+    shape = np.exp(2 * np.cos(np.arange(60) / 8.3) + np.random.default_rng(0).normal(0, 0.1, 60).cumsum())
+    large, huge = (rj.fit(weeks(np.round(scale * shape)), method="renewal") for scale in (1e5, 1e8))
+    assert large.converged and huge.converged
+    assert huge.stderr["alpha"] == pytest.approx(large.stderr["alpha"], rel=0.05)
+
+
+def test_a_test_against_hawkes_whose_search_failed_says_so(places, monkeypatch):
+    real = SmallProblem.climb
+    monkeypatch.setattr(SmallProblem, "climb", lambda own, x, free, n, guess: real(own, x, free, n * free.all(), guess))
+    assert said(rj.fit(places), "alpha held at 0 did not converge")
 
 
 def test_the_order_of_the_groups_and_the_unit_of_time_change_nothing(places, places_fit):

@@ -47,8 +47,9 @@ def case(request):
         lambda model, events: rj.solve(events, model),
         lambda model, events: jax.vmap(lambda key: rj.simulate(key, model, events.end))(jax.random.split(KEY)),
         lambda model, events: rj.simulate_totals(KEY, model, [10.0], 4),
+        lambda model, events: rj.simulate_totals(KEY, model, [10.0], 70_000),
     ],
-    ids=["likelihood", "gradient", "fit", "simulate", "totals"],
+    ids=["likelihood", "gradient", "fit", "simulate", "totals", "totals in relays"],
 )
 def test_it_lowers_for_cuda_with_no_host_callback(case, function):
     assert host_calls(function, *case) == []

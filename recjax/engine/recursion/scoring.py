@@ -18,7 +18,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from recjax.core import Array, fast_log, is_traced, modes
-from recjax.data import Events, cut_into_lanes, lane_count
+from recjax.data import Events, cut_into_lanes, lane_count, lanes_shape
 from recjax.engine.derivatives import instantiated, with_derivatives
 from recjax.engine.recursion import lanes, overlaps, scan, stretches
 from recjax.engine.recursion.steps import Step
@@ -115,7 +115,7 @@ def _slope(exact: bool, primals: tuple[Any, Array], tangents: tuple[Any, Array])
     if max(moving, default=-1) >= len(leaves) or not (shortcut or suits_lanes(model, count)):
         return jax.jvp(partial(_in_stretches, exact), primals, jax.tree.map(instantiated, tangents))
     variables = _Variables(model, moving, exact, shortcut)
-    total = with_derivatives(variables.reference, variables.derivatives)
+    total = with_derivatives(variables.reference, variables.derivatives, 2 if suits_lanes(model, count) else 1)
     point, direction = variables.point(leaves, first), variables.point(moves, instantiated(tangents[1]))
     return jax.jvp(lambda point: total(point, (variables.constants, events)), (point,), (direction,))
 
@@ -208,7 +208,7 @@ def _rate(background: Background, live: Array, told: Array) -> Array:
 def _series(model: Model, events: Events) -> lanes.Series:
     layout = events.layout
     tables, wanted = layout.lanes, lane_count(len(layout.gaps), jax.default_backend())
-    if tables is None or tables.gaps.shape[1] != wanted:
+    if tables is None or tables.gaps.shape != lanes_shape(len(layout.gaps), wanted):
         tables = cut_into_lanes(layout.gaps, layout.weights, events.count, wanted)
     given: list[Array] = [events.times, *[events.marks] * (model.marks is not None)]
     times, *marks = (column.astype(float) if len(column) else events.start[None].astype(float) for column in given)

@@ -68,8 +68,9 @@ def fit_renewal(
     value, model = problem.without_priors(found.point), model_at(mapping, x)
     check, background_share = from_renewal(counts, model, 0, problem.predicted(x))
     judged, test = np.isfinite(check.pit), None
+    unsure: list[str] = []
     if nests_hawkes(mapping) and found.status == Status.CONVERGED and not brief:
-        test = _against_hawkes(problem, x, covariance, limit, value)
+        test, unsure = _against_hawkes(problem, x, covariance, limit, value)
     shear = np.linalg.inv(2 * problem.basis())  # from the vector to the priors' standard deviations
     ratios = np.sqrt(np.sum(shear @ covariance * shear, axis=1))
     fit = assemble(
@@ -100,7 +101,9 @@ def fit_renewal(
     lost, doubts = _doubts(fit, counts, dict(zip(mapping.names, ratios, strict=True)))
     unidentified = tuple(name for name in mapping.names if name in (*fit.unidentified, *lost))
     return dataclasses.replace(
-        fit, unidentified=unidentified, warnings=(*fit.warnings, *doubts, *check.warnings, *_last_jump(counts, check))
+        fit,
+        unidentified=unidentified,
+        warnings=(*fit.warnings, *unsure, *doubts, *check.warnings, *_last_jump(counts, check)),
     )
 
 
@@ -126,19 +129,23 @@ def renewal_problem(
 
 
 def climb(problem: RenewalProblem, limit: int, start: np.ndarray | None = None, covariance: Array = None) -> Search:
-    """The posterior's mode, from the priors' centre or from an earlier estimate."""
-    start = problem.prior.centre if start is None else start
+    """The posterior's mode, perhaps from an earlier estimate."""
+    start = problem.start() if start is None else start
     return problem.climb(start, np.ones(len(start), bool), limit, covariance)
 
 
 def _against_hawkes(
     problem: RenewalProblem, x: np.ndarray, covariance: np.ndarray, limit: int, value: float
-) -> HawkesTest:
+) -> tuple[HawkesTest, list[str]]:
     """The ratio of the likelihoods at the two modes. The normal approximation gives the start for the other."""
     held = alphas(problem.mapping)
     along = np.linalg.solve(covariance[np.ix_(held, held)], covariance[held]).T
     found = problem.climb((x - along @ x[held]) * ~held, ~held, limit, covariance - along @ covariance[held])
-    return HawkesTest.of(value, problem.without_priors(found.point), int(held.sum()))
+    unsure = [
+        "The search with alpha held at 0 did not converge, so the test against Hawkes may overstate the evidence."
+    ]
+    test = HawkesTest.of(value, problem.without_priors(found.point), int(held.sum()))
+    return test, [] if found.status == Status.CONVERGED else unsure
 
 
 def _is_added(model: Model, entry: str) -> bool:

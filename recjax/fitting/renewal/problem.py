@@ -23,12 +23,14 @@ from recjax.model import Model, Unconstrained, entries, group_count, in_range, p
 _DIFFERENCE = 1e-5  # of a step along the basis
 _MOST_SIDE_BY_SIDE = 128  # groups times parameters
 _LANES = 64
+_NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
+_LARGEST_COUNT = 3e6  # beyond which rounding in a score would show in its second differences
 _FEW_STEPS = 30
 _ROUGH_STEPS, _ROUGH_GAIN = 6, 1.0  # at most, and until no more is promised
 
 
 class RenewalProblem(Problem):
-    """For many groups. The search runs on the host, so that the likelihood's gradient is all that has to be compiled.
+    """For many groups or huge counts. The search runs on the host, so only the gradient has to be compiled.
 
     Attributes:
         counts: As from `padded_counts`.
@@ -44,11 +46,15 @@ class RenewalProblem(Problem):
 
     @staticmethod
     def of(counts: Counts, prior: Prior) -> RenewalProblem:
-        """The kind that suits the model's size."""
+        """The kind that suits the size of the model and of the counts."""
         model = prior.mapping.template
         small = max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
-        kind = SmallProblem if small else RenewalProblem
+        kind = SmallProblem if small and np.nanmax(counts.values) <= _LARGEST_COUNT else RenewalProblem
         return kind(prior.mapping, padded_counts(counts), prior, prior.axes() / 2)
+
+    def start(self) -> np.ndarray:
+        """Where a search begins if no estimate is at hand."""
+        return self.prior.centre
 
     def climb(self, start: np.ndarray, free: np.ndarray, limit: int, covariance: np.ndarray | None) -> Search:
         """The mode in the `free` entries, given a guess at their covariance. With some held, only its value is sure."""
@@ -101,6 +107,11 @@ class SmallProblem(RenewalProblem):
     """
 
     rough: bool = static(False)
+
+    def start(self) -> np.ndarray:
+        """With much noise. From little, counts that fit badly are taken for stray ones, which can make a false mode."""
+        noise = np.array([name.partition("[")[0] in _NOISE for name in self.mapping.names], float)
+        return self.prior.centre + _NOISY * noise * self.prior.widths
 
     def climb(self, start: np.ndarray, free: np.ndarray, limit: int, covariance: np.ndarray | None) -> Search:
         near = optimiser.maximise(self._replace(rough=True), start, free, min(limit, _ROUGH_STEPS))
