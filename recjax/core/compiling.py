@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from recjax.core.pytree import is_traced
 
@@ -26,6 +27,12 @@ def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> 
         return jax.jit(function, compiler_options=options)
 
     return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+
+
+def in_batches(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
+    """`function` of `size` rows at a time, so that it compiles once for any number of them. On the host."""
+    batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *map(function, batches))
 
 
 def is_staged(arguments: Any) -> bool:

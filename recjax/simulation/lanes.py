@@ -34,10 +34,8 @@ def draw(process: StateProcess, history: Events | None, rows: int, wanted: Array
     """About `wanted` events, without intensities. Gaps are NaN in the other rows, or from an open join or overflow."""
     on_cpu, first = jax.default_backend() == "cpu", process.first(history)
     count = min(1 << (rows // _LEAST_STEPS).bit_length() - 1, _MOST_ON_CPU if on_cpu else rows)
-    steps, lane = (
-        jnp.clip(wanted // count + 1, _LEAD, rows // count).astype(jnp.int32),
-        jnp.arange(count, dtype=jnp.int32),
-    )
+    steps = jnp.clip(wanted // count + 1, _LEAD, rows // count).astype(jnp.int32)
+    lane = jnp.arange(count, dtype=jnp.int32)
 
     def step(index: Array, state: Array) -> tuple[Array, Any]:
         moved, drawn = process.step(first._replace(state=state), index)

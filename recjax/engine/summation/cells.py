@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
+from recjax.core.compiling import in_batches
 from recjax.data import regions
 from recjax.engine.summation.kernel_table import Spread, at_positive
 from recjax.model import Model, group_count, growth_of, member, over_groups, spatial, to_each_group
@@ -64,9 +65,8 @@ def _spread_out(
     caused, *sums = (np.histogramdd(on_grid, list(edges), weights=sent * each)[0] for each in (1, *places.T))
     used, kept = caused > 0, fftconvolve(inside, shares[::-1, ::-1], "same")
     middles = np.column_stack([total[used] / caused[used] for total in sums])
-    batches = np.resize(middles, (-(-len(middles) // _AT_ONCE), _AT_ONCE, 2))
-    masses = np.concatenate([_mass(space, batch, None if stretch == 1 else stretch) for batch in batches])
-    caused[used] *= masses[: len(middles)] / np.maximum(kept[used], 1e-9)
+    masses = in_batches(lambda batch: _mass(space, batch, None if stretch == 1 else stretch), middles, _AT_ONCE)
+    caused[used] *= masses / np.maximum(kept[used], 1e-9)
     return inside * np.maximum(fftconvolve(caused, shares, "same"), 0.0)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, Pytree
-from recjax.core.compiling import quickly_compiled
+from recjax.core.compiling import in_batches, quickly_compiled
 from recjax.model import Model, Unconstrained, group_count, is_link, positions_of, unflatten, values_at
 
 _BATCH = 64
@@ -48,9 +48,7 @@ class Prior(Pytree):
 
     def _levels(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, slopes = values_at(self.mapping, vectors * (1 - self.scaling))
-        batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, rows.shape[1]))
-        found = [_level(batch, self.mapping.template, self.busy) for batch in batches]
-        levels, gradients = (np.concatenate(each)[: len(rows)] for each in zip(*found, strict=True))
+        levels, gradients = in_batches(lambda batch: _level(batch, self.mapping.template, self.busy), rows, _BATCH)
         with np.errstate(all="ignore"):
             return levels, gradients[:, positions_of(self.mapping)] * slopes * (1 - self.scaling)
 

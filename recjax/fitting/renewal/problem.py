@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, static
-from recjax.core.compiling import quickly_compiled
+from recjax.core.compiling import in_batches, quickly_compiled
 from recjax.data import Counts, unlabelled
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.renewal import filtering
@@ -117,9 +117,6 @@ class SmallProblem(RenewalProblem):
         near = optimiser.maximise(self._replace(rough=True), start, free, min(limit, _ROUGH_STEPS))
         return self._finish(near, free, limit)
 
-    def slope(self, x: Array) -> tuple[Array, Array]:
-        return self._replace(rough=True).point(x)[1:3]
-
     def point(self, x: Array) -> Point:
         size, offsets = len(x), 10 * _DIFFERENCE * self.steps.T
         with np.errstate(all="ignore"):
@@ -146,9 +143,7 @@ class SmallProblem(RenewalProblem):
 
     def _run(self, vectors: np.ndarray, pick: Callable[[Predicted], Any]) -> Any:
         rows = values_at(self.mapping, vectors)[0]
-        batches = np.resize(rows, (-(-len(rows) // _LANES), _LANES, rows.shape[1]))
-        found = [pick(_side_by_side(batch, self.mapping.template, self.counts)) for batch in batches]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *found)
+        return in_batches(lambda batch: pick(_side_by_side(batch, self.mapping.template, self.counts)), rows, _LANES)
 
 
 def padded_counts(counts: Counts) -> Counts:
