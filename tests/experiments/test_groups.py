@@ -3,6 +3,7 @@ import json
 import pytest
 
 from recjax.cli import main
+from tests.release.record import assert_keeps_released_fields
 
 
 def result(folder, *overrides):
@@ -12,6 +13,7 @@ def result(folder, *overrides):
 
 def test_the_report_on_groups(tmp_path):
     found = result(tmp_path, "end=300")
+    assert_keeps_released_fields("demo_groups", found)
     assert (found["converged"], found["groups"], len(found["shares"])) == (True, ["0", "1", "2"], 4)
     assert {"coupling.png", "shares.png", "groups.png"} <= {path.name for path in tmp_path.iterdir()}
 

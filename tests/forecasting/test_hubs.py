@@ -12,6 +12,7 @@ import recjax as rj
 from recjax.cli import main
 from recjax.data import in_periods
 from recjax.forecasting.scores import sample_scores
+from tests.release.record import assert_keeps_released_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 
@@ -34,7 +35,8 @@ def run(folder, *overrides):
 
 def test_one_command_turns_a_target_file_into_a_submission(places, tmp_path):
     target_table(places).to_csv(tmp_path / "target.csv", index=False)
-    run(tmp_path, "experiment=forecast", "target=wk inc flu hosp", "reference_date=2023-12-30", "paths=400")
+    found = run(tmp_path, "experiment=forecast", "target=wk inc flu hosp", "reference_date=2023-12-30", "paths=400")
+    assert_keeps_released_fields("forecast_groups", found)
     hub = pd.read_csv(tmp_path / "run" / "forecast.csv", dtype={"location": str}, parse_dates=[0, 3])
     assert (set(hub["location"]), set(hub["horizon"])) == ({"01", "02", "06", "US"}, {-1, 0, 1, 2, 3})
     assert (len(hub), hub["value"].dtype, set(hub["reference_date"].dt.day_name())) == (4 * 5 * 23, int, {"Saturday"})
@@ -45,6 +47,7 @@ def test_one_command_turns_a_target_file_into_a_submission(places, tmp_path):
 def test_the_report_leads_with_r_for_each_group(places, places_fit, tmp_path):
     target_table(places).to_csv(tmp_path / "target.csv", index=False)
     found = run(tmp_path, "experiment=fit")
+    assert_keeps_released_fields("fit_groups", found)
     latest = rj.reproduction_number(places_fit).quantile()[:, -1]
     np.testing.assert_allclose(found["reproduction"]["latest"], latest.T, rtol=1e-3)
     page = (tmp_path / "run" / "report.html").read_text()

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-RECORDS = Path(__file__).with_name("records")
+RELEASES = {"0.1.0": Path(__file__).with_name("records"), "0.2.0": Path(__file__).with_name("records-0.2.0")}
 _NOT_FINITE = ("nan", "inf", "-inf")
 _TYPES = {dict: "object", list: "array", str: "string", bool: "boolean", int: "number", float: "number"}
 
 
-def recorded(name):
-    return json.loads((RECORDS / name).read_text("utf-8"))
+def recorded(release, name):
+    return json.loads((RELEASES[release] / name).read_text("utf-8"))
 
 
 def assert_reproduces(found, expected, rtol):
@@ -45,5 +45,9 @@ def lost_fields(expected, result):
 
 def assert_keeps_released_fields(name, result):
     """Call this on the result.json of a run at the settings for which `name` was recorded."""
-    lost = lost_fields(recorded(f"results/{name}.json"), result)
-    assert not lost, f"result.json of {name} has lost {lost}"
+    path = f"results/{name}.json"
+    releases = [release for release, folder in RELEASES.items() if (folder / path).exists()]
+    assert releases, f"No release recorded {name}"
+    for release in releases:
+        lost = lost_fields(recorded(release, path), result)
+        assert not lost, f"result.json of {name} has lost {lost} since {release}"

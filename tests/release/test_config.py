@@ -1,10 +1,12 @@
 """The released groups, choices, keys and defaults. Additions are allowed."""
 
+import functools
+
 import pytest
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
-from tests.release.record import recorded
+from tests.release.record import RELEASES, recorded
 
 
 def flat(tree, path=""):
@@ -13,6 +15,7 @@ def flat(tree, path=""):
     return {key: item for name in tree for key, item in flat(tree[name], f"{path}.{name}".removeprefix(".")).items()}
 
 
+@functools.cache
 def composed(overrides):
     """Every key with its default. Hydra's own are left unresolved, since they hold the time of day."""
     with initialize_config_module("recjax.configs", version_base="1.3"):
@@ -23,9 +26,12 @@ def composed(overrides):
     return flat(OmegaConf.to_container(job, resolve=True) | {"hydra": hydra})
 
 
-@pytest.mark.parametrize("overrides", recorded("config.json")["choices"])
-def test_a_choice_keeps_its_keys_and_defaults(overrides):
-    record = recorded("config.json")
+@pytest.mark.parametrize(
+    ("release", "overrides"),
+    [(release, overrides) for release in RELEASES for overrides in recorded(release, "config.json")["choices"]],
+)
+def test_a_choice_keeps_its_keys_and_defaults(release, overrides):
+    record = recorded(release, "config.json")
     choice, found = record["choices"][overrides], composed(overrides)
     expected = {key: value for key, value in record["default"].items() if key not in choice["drops"]} | choice["sets"]
     assert {key: found.get(key, "no such key") for key in expected} == expected

@@ -5,10 +5,19 @@ import numpy as np
 import pytest
 
 import recjax as rj
-from tests.release.record import assert_reproduces, recorded
+from tests.release.record import RELEASES, assert_reproduces, recorded
 
 SEEDS = (0, 1, 2026)
 PLAIN = rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0)
+RENEWAL = rj.Model(
+    rj.backgrounds.Constant(0.5),
+    rj.productivities.PowerLaw(1.0, 0.1),
+    rj.kernels.Exponential(0.2),
+    coupling=rj.couplings.Uniform(1.1, 0.1, np.ones(2)),
+    transmission=rj.Transmission(drift=0.1, persistence=20.0, common_drift=0.2, common_persistence=30.0),
+    reporting=rj.Reporting(unseen=0.3, error=0.1),
+)
+WEEKS = rj.Counts.from_bins(7 * np.arange(13), np.full((12, 2), 40), groups=["a", "b"])
 
 
 def model(**parts):
@@ -18,7 +27,7 @@ def model(**parts):
 def events(form, **options):
     def simulated(key):
         found = rj.simulate(key, form, 15.0, **options)
-        extras = {name: getattr(found, name) for name in ("marks", "locations")}
+        extras = {name: getattr(found, name) for name in ("marks", "locations", "group")}
         extras = {name: np.asarray(value)[: found.total] for name, value in extras.items() if value is not None}
         return {"times": found.to_numpy(), "outcome": found.outcome} | extras
 
@@ -35,10 +44,14 @@ CASES = {
     "bound": events(PLAIN, bound=20.0),
     "history": events(PLAIN, history=rj.Events.from_times([0.5, 2.0, 2.2, 2.9], end=3.0)),
     "totals": lambda key: {"totals": rj.simulate_totals(key, PLAIN, [10.0, 100.0, 1000.0], 4)},
+    "groups": events(rj.coupled([0.3, 0.1], [[1.0, 0.5], [0.0, 0.8]], [1.0, 0.5])),
+    "counts": lambda key: {"values": rj.simulate_counts(key, RENEWAL, WEEKS).values},
 }
 
 
-@pytest.mark.parametrize("name", recorded("events.json"))
-def test_a_key_gives_the_released_events(name):
-    for seed, expected in zip(SEEDS, recorded("events.json")[name], strict=True):
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RELEASES for name in recorded(release, "events.json")]
+)
+def test_a_key_gives_the_released_events(release, name):
+    for seed, expected in zip(SEEDS, recorded(release, "events.json")[name], strict=True):
         assert_reproduces(CASES[name](jax.random.key(seed)), expected, rtol=1e-10)

@@ -9,12 +9,12 @@ import jax
 import pytest
 
 import recjax as rj
-from tests.release.record import RECORDS, recorded
+from tests.release.record import RELEASES, recorded
 
 # Defaults that may become None, so that a function can tell whether they were given. None must mean the old value.
 MAY_BECOME_NONE = {("fit", "draws")}
 
-MODULES = ("backgrounds", "kernels", "productivities", "spatial", "studies")
+MODULES = ("backgrounds", "couplings", "kernels", "patterns", "productivities", "spatial", "studies")
 NO_DEFAULT = "required"
 
 
@@ -31,7 +31,7 @@ def returned():
         "solve()": jax.eval_shape(lambda: rj.solve(events, rj.hawkes(0.5, 0.5, 1.0))),
         "unconstrain()": rj.unconstrain(model),
         "the case of simulate_sums": cases[0],
-        "Fit.hawkes_test": rj.Fit.load(RECORDS / "fits" / "events" / "fit.json").hawkes_test,
+        "Fit.hawkes_test": rj.Fit.load(RELEASES["0.1.0"] / "fits" / "events" / "fit.json").hawkes_test,
     }
 
 
@@ -134,8 +134,9 @@ def broken_promises(name, old, new):
     return faults
 
 
-def test_every_released_name_keeps_its_arguments_and_members():
-    names = recorded("names.json")
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_keeps_its_arguments_and_members(release):
+    names = recorded(release, "names.json")
     assert set(MODULES) <= set(rj.__all__)
     assert [fault for name, old in names.items() for fault in broken_promises(name, old, described(find(name)))] == []
 

@@ -6,9 +6,9 @@ from importlib import metadata
 
 import pytest
 
-from tests.release.record import RECORDS, assert_keeps_released_fields, lost_fields, recorded
+from tests.release.record import RELEASES, assert_keeps_released_fields, lost_fields, recorded
 
-WEEKS = f"data.path={RECORDS / 'weeks.csv'}"
+WEEKS = f"data.path={RELEASES['0.1.0'] / 'weeks.csv'}"
 RUNS = {
     "demo": ["end=200"],
     "fit_counts": ["experiment=fit", WEEKS],
@@ -27,11 +27,11 @@ def test_a_result_keeps_its_fields(name, tmp_path):
     assert_keeps_released_fields(name, result(name, tmp_path))
 
 
-def test_every_released_experiment_has_a_record():
-    experiments = {
-        name.split("=")[1] for name in recorded("config.json")["choices"] if re.fullmatch(r"experiment=\w+", name)
-    }
-    assert {path.stem.partition("_")[0] for path in (RECORDS / "results").glob("*.json")} == experiments
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_experiment_has_a_record(release):
+    choices = recorded(release, "config.json")["choices"]
+    experiments = {name.split("=")[1] for name in choices if re.fullmatch(r"experiment=\w+", name)}
+    assert {path.stem.partition("_")[0] for path in (RELEASES[release] / "results").glob("*.json")} == experiments
 
 
 def test_the_comparison_allows_additions_alone():
