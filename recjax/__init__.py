@@ -39,6 +39,7 @@ from recjax.simulation.paths import simulate
 from recjax.simulation.sums import simulate_sums, simulate_totals
 from recjax.studies.result import Study
 from recjax.studies.runner import study
+from recjax.version import __version__ as __version__
 
 __all__ = [
     "Backtest",

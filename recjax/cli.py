@@ -7,7 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from importlib import metadata, resources
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from recjax.errors import InputError
+from recjax.version import __version__
 
 CONFIGS = Path(str(resources.files("recjax.configs")))
 
@@ -74,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     errors: list[str] = []
     arguments = sys.argv[1:] if arguments is None else [*_KEEP_LOGGING, *arguments]
     if {"-h", "--help", "--version"} & set(arguments):
-        print(f"recjax {metadata.version('recjax')}" if "--version" in arguments else _help())
+        print(f"recjax {__version__}" if "--version" in arguments else _help())
         return 0
 
     def show(error: BaseException, prefix: str = "") -> None:

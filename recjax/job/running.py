@@ -13,6 +13,7 @@ from recjax.core.files import write_atomically, write_json
 from recjax.errors import RecjaxWarning
 from recjax.job import Job
 from recjax.report import Report, styled
+from recjax.version import __version__
 
 FORMAT = 1
 
@@ -42,9 +43,9 @@ def run(job: Job) -> None:
 
 
 def _write(job: Job, report: Report, provenance: dict[str, Any]) -> None:
-    versions = {name: metadata.version(name) for name in ("recjax", "jax", "jaxlib", "numpy", "hydra-core")}
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "hydra-core")}
     provenance = provenance | {
-        "versions": versions | {"python": platform.python_version()},
+        "versions": {"recjax": __version__} | versions | {"python": platform.python_version()},
         "device": jax.devices()[0].device_kind,
         "device_count": jax.device_count(),
         "config": OmegaConf.to_container(job.config, resolve=True),

@@ -22,6 +22,7 @@ from recjax.data import Counts, Events
 from recjax.fitting.result import Fit
 from recjax.model import Model
 from recjax.model.description import describe
+from recjax.version import __version__
 
 _LISTED = 16  # longer arrays are recorded by their digest
 _OPTIONAL = ("group", "groups", "population")  # of data; left out when None, as in older checkpoints
@@ -44,9 +45,8 @@ def identify(key: Array, function: Callable[..., Any], settings: Mapping[str, An
 
 def environment(device: Any) -> dict[str, str]:
     """What may change a replicate though the study is the same."""
-    return {name: importlib.metadata.version(name) for name in ("recjax", "jax", "jaxlib")} | {
-        "device": device.device_kind
-    }
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib")}
+    return {"recjax": __version__} | libraries | {"device": device.device_kind}
 
 
 def differences(stored: Any, current: Any, name: str = "") -> Iterator[str]:

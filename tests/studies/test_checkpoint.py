@@ -134,7 +134,9 @@ def test_an_upgrade_resumes_and_warns_only_if_it_changed_the_replicates(tmp_path
     edit(tmp_path, environment=checkpoint.manifest(tmp_path)["environment"] | {"recjax": "0.0.1"})
     rj.study(KEY, scaled_by(1.0), 4, checkpoint=tmp_path)
     assert not recwarn
-    with pytest.warns(rj.RecjaxWarning, match=r"cannot be reproduced here: recjax was 0\.0\.1"):
+    with pytest.warns(
+        rj.RecjaxWarning, match=rf"cannot be reproduced here: recjax was 0\.0\.1 and is now {rj.__version__}"
+    ):
         after = rj.study(KEY, scaled_by(2.0), 8, checkpoint=tmp_path)
     np.testing.assert_array_equal(after["value"][:4], before["value"])
 

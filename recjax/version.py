@@ -1,0 +1,3 @@
+"""The one place that numbers the version. The build reads it, and checkpoints tell an upgrade by it."""
+
+__version__ = "0.3.0"
