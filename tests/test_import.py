@@ -1,10 +1,13 @@
 """What importing recjax may and may not do, and which way its own imports point."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+
+import pytest
 
 import recjax
 
@@ -63,6 +66,27 @@ def test_imports_point_one_way():
         later = tuple(f"recjax.{name}." for name in LAYERS[rank + 1 :])
         for path in (ROOT / "recjax" / layer).rglob("*.py"):
             assert not [name for name in imported(ast.parse(path.read_bytes())) if name.startswith(later)], path
+
+
+def check_for_circles(sources):
+    """Raise a `CycleError` that lists one. Imports in a function or under TYPE_CHECKING count like any other."""
+
+    def module_of(name):
+        return name if name in sources or not name else module_of(name.rpartition(".")[0])
+
+    graph = {module: set(map(module_of, imported(ast.parse(source)))) for module, source in sources.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    with pytest.raises(graphlib.CycleError):
+        check_for_circles({"p": "from p import a", "p.a": "if TYPE_CHECKING:\n    from p import Name"})
+    sources = {}
+    for folder, package in (("recjax", "recjax"), ("experiments", "recjax.experiments"), ("benchmarks", "benchmarks")):
+        for path in (ROOT / folder).rglob("*.py"):
+            steps = path.relative_to(ROOT / folder).with_suffix("").parts
+            sources[".".join([package, *steps]).removesuffix(".__init__")] = path.read_bytes()
+    check_for_circles(sources)
 
 
 def borrowed(source):

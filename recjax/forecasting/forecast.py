@@ -20,7 +20,7 @@ from recjax.errors import InputError, RecjaxWarning, first_few
 from recjax.fitting.result import Fit, counts_of, data_of
 from recjax.forecasting.from_counts import CountEnsemble
 from recjax.forecasting.from_events import event_paths
-from recjax.forecasting.hubs import hub_table
+from recjax.forecasting.hubs import hub_table, period_ends
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,7 +117,17 @@ class Forecast:
             reference_date: The end of the period with `horizon` 0; earlier periods than -1 are left out. By default,
                 with groups, it is the first period's. For one series it is the data's last day, so horizons start at 1.
         """
-        return hub_table(self, location, target, checked_levels(levels).ravel(), reference_date)
+        levels, grouped = checked_levels(levels).ravel(), self.groups is not None
+        series = {location: self} if self.groups is None else {name: self.of(name) for name in self.groups}
+        if grouped and (total := self.total_name if location == "all" else location):
+            if total in series:
+                raise InputError(
+                    f"location labels the total of the groups, and {total!r} is one of them. Leave it out."
+                )
+            series[total] = self.of()
+        quantiles = {name: one.quantile(levels) for name, one in series.items()}
+        ends = period_ends(self.edges, self.time_unit, self.origin)
+        return hub_table(quantiles, ends, levels, target, reference_date, grouped)
 
     def __repr__(self) -> str:
         paths, periods = self.samples.shape[:2]

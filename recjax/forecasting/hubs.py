@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,6 @@ from recjax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from recjax.forecasting.forecast import Forecast
 
 _COLUMNS = ("reference_date", "horizon", "target_end_date", "location", "output_type", "output_type_id", "value")
 # A spreadsheet may also start a cell after a semicolon, a tab or a line break. The last four signs are full-width.
@@ -38,18 +37,20 @@ def period_ends(edges: np.ndarray, time_unit: str | None, origin: str | None) ->
     return (days - np.timedelta64(1, "D") if np.all(days == moments) else moments.astype("datetime64[s]")).astype(str)
 
 
-def hub_table(ahead: Forecast, location: str, target: str, levels: np.ndarray, reference_date: Any) -> pd.DataFrame:
-    """`Forecast.to_hubverse`."""
+def hub_table(
+    quantiles: Mapping[str, np.ndarray],
+    ends: np.ndarray,
+    levels: np.ndarray,
+    target: str,
+    reference_date: Any,
+    grouped: bool,
+) -> pd.DataFrame:
+    """The layout of each location's quantiles, of shape (levels, periods). `ends` are from `period_ends`."""
     import pandas as pd
 
-    series = {location: ahead} if ahead.groups is None else {name: ahead.of(name) for name in ahead.groups}
-    if ahead.groups is not None and (total := ahead.total_name if location == "all" else location):
-        if total in series:
-            raise InputError(f"location labels the total of the groups, and {total!r} is one of them. Leave it out.")
-        series[total] = ahead.of()
-    ends, zero = period_ends(ahead.edges, ahead.time_unit, ahead.origin), int(ahead.groups is not None)
+    zero = int(grouped)
     if reference_date is not None:
-        wanted = str(reference_date)[:10] if ahead.origin else reference_date
+        wanted = str(reference_date)[:10] if ends.dtype.kind == "U" else reference_date
         if wanted not in ends.tolist():
             raise InputError(
                 f"reference_date must be the end of a period, from {ends[0]} to {ends[-1]}; got {reference_date}."
@@ -57,9 +58,9 @@ def hub_table(ahead: Forecast, location: str, target: str, levels: np.ndarray, r
         zero = ends.tolist().index(wanted)
     steps, tables = np.arange(max(zero - 1, 1), len(ends)), []
     check_label(target, "target")
-    for name, one in series.items():
+    for name, own in quantiles.items():
         check_label(name, "location")
-        values, each = one.quantile(levels).T[steps - 1].ravel(), np.repeat(steps, len(levels))
+        values, each = own.T[steps - 1].ravel(), np.repeat(steps, len(levels))
         columns = {
             "reference_date": ends[zero],
             "target": target,
@@ -67,11 +68,8 @@ def hub_table(ahead: Forecast, location: str, target: str, levels: np.ndarray, r
             "target_end_date": ends[each],
         }
         columns |= {"location": name, "output_type": "quantile", "output_type_id": np.tile(levels, len(steps))}
-        tables.append(
-            pd.DataFrame(
-                columns | {"value": values if ahead.groups is None or np.isinf(values).any() else values.astype(int)}
-            )
-        )
+        columns["value"] = values.astype(int) if grouped and not np.isinf(values).any() else values
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
 
 

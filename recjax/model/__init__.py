@@ -13,8 +13,6 @@ from recjax.model.groups import (
 )
 from recjax.model.interface import (
     LISTS,
-    REQUIRED,
-    ROLES,
     area_of,
     belongs,
     declarations_of,
@@ -24,11 +22,9 @@ from recjax.model.interface import (
     in_range,
     is_link,
     may_vanish,
-    parts_of,
     scalars_of,
-    with_values,
 )
-from recjax.model.model import Model, coupled, hawkes, recursive
+from recjax.model.model import REQUIRED, ROLES, Model, coupled, hawkes, parts_of, recursive, with_values
 from recjax.model.part import Part, parameter
 from recjax.model.unconstrained import (
     Unconstrained,

@@ -6,8 +6,7 @@ from typing import Any
 
 from recjax.core.files import to_plain
 from recjax.errors import InputError
-from recjax.model.interface import parts_of
-from recjax.model.model import Model
+from recjax.model.model import Model, parts_of
 from recjax.model.part import Part, unchecked
 
 

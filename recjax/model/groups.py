@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
-from recjax.model.interface import has_zones, is_link, scalars_of, with_values
-from recjax.model.model import Model
+from recjax.model.interface import has_zones, is_link, scalars_of
+from recjax.model.model import Model, with_values
 
 
 def group_count(model: Model) -> int:

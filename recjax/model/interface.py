@@ -1,62 +1,21 @@
 """What the rest of recjax may ask of a model, beyond the public methods of its parts."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
-from recjax.model import backgrounds, couplings, kernels, patterns, productivities, spatial, variation
+from recjax.model import couplings, kernels, productivities
+from recjax.model.model import Model, declarations_by_role
 from recjax.model.part import Declaration, Part
 
-if TYPE_CHECKING:
-    from recjax.model.model import Model
-
-ROLES: dict[str, type[Part]] = {
-    "background": backgrounds.Background,
-    "productivity": productivities.Productivity,
-    "kernel": kernels.Kernel,
-    "marks": productivities.MarkScaling,
-    "space": spatial.Space,
-    "coupling": couplings.Coupling,
-    "transmission": variation.Transmission,
-    "reporting": variation.Reporting,
-    "pattern": patterns.Pattern,
-}
-REQUIRED = ("background", "productivity", "kernel")
 # The parameters of built-in parts that are never one number.
 LISTS = {"cos", "sin", "effects", "levels", "share", "season", "covariate_effects", "weekdays", "district_effects"}
-
-
-def parts_of(model: Model) -> dict[str, Part]:
-    """The parts that the model has, by role."""
-    return {role: getattr(model, role) for role in ROLES if getattr(model, role) is not None}
-
-
-def declarations_by_role(model: Model) -> dict[str, dict[str, Declaration]]:
-    """Each part's parameters. A coupling takes the place of the productivity's `kappa`."""
-    found = {role: dict(part.declarations()) for role, part in parts_of(model).items()}
-    if model.coupling is not None:
-        found["productivity"].pop("kappa", None)
-    return found
 
 
 def declarations_of(model: Model) -> dict[str, Declaration]:
     """Every parameter's range, unit and meaning."""
     return {name: item for declared in declarations_by_role(model).values() for name, item in declared.items()}
-
-
-def with_values(model: Model, values: Mapping[str, Any]) -> Model:
-    """`Model.with_params`, unchecked."""
-    parts = {
-        role: getattr(model, role)._replace(**{name: values[name] for name in declared if name in values})
-        for role, declared in declarations_by_role(model).items()
-    }
-    return model._replace(**parts)
 
 
 def scalars_of(model: Model) -> list[str]:

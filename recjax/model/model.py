@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from recjax.core import Array, Pytree
 from recjax.errors import InputError
 from recjax.model import backgrounds, couplings, kernels, patterns, productivities, spatial, variation
-from recjax.model.interface import REQUIRED, ROLES, declarations_by_role, parts_of, with_values
+from recjax.model.part import Declaration, Part
+
+ROLES: dict[str, type[Part]] = {
+    "background": backgrounds.Background,
+    "productivity": productivities.Productivity,
+    "kernel": kernels.Kernel,
+    "marks": productivities.MarkScaling,
+    "space": spatial.Space,
+    "coupling": couplings.Coupling,
+    "transmission": variation.Transmission,
+    "reporting": variation.Reporting,
+    "pattern": patterns.Pattern,
+}
+REQUIRED = ("background", "productivity", "kernel")
 
 
 class Model(Pytree):
@@ -70,6 +84,28 @@ class Model(Pytree):
         for part in parts_of(changed).values():
             part.__post_init__()
         return changed
+
+
+def parts_of(model: Model) -> dict[str, Part]:
+    """The parts that the model has, by role."""
+    return {role: getattr(model, role) for role in ROLES if getattr(model, role) is not None}
+
+
+def declarations_by_role(model: Model) -> dict[str, dict[str, Declaration]]:
+    """Each part's parameters. A coupling takes the place of the productivity's `kappa`."""
+    found = {role: dict(part.declarations()) for role, part in parts_of(model).items()}
+    if model.coupling is not None:
+        found["productivity"].pop("kappa", None)
+    return found
+
+
+def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """`Model.with_params`, unchecked."""
+    parts = {
+        role: getattr(model, role)._replace(**{name: values[name] for name in declared if name in values})
+        for role, declared in declarations_by_role(model).items()
+    }
+    return model._replace(**parts)
 
 
 def recursive(mu: Array, kappa: Array, beta: Array, alpha: Array = 1.0) -> Model:

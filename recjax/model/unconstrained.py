@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from recjax.core import Array, Pytree, modes, static
 from recjax.errors import InputError
-from recjax.model.interface import declarations_of, held_entries, scalars_of, with_values
-from recjax.model.model import Model
+from recjax.model.interface import declarations_of, held_entries, scalars_of
+from recjax.model.model import Model, with_values
 from recjax.model.part import Declaration
 
 _USUAL_ORDER = ("mu", "kappa", "beta", "alpha")

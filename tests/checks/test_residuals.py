@@ -5,7 +5,7 @@ from scipy import stats
 
 import recjax as rj
 from recjax.checks import residuals
-from recjax.model.interface import parts_of
+from recjax.model import parts_of
 
 TRUTH = rj.recursive(0.4, 2.0, 1.0, 1.0)
 RUNS = 400

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import recjax as rj
-from recjax.model.interface import parts_of
+from recjax.model import parts_of
 
 STRICT = pytest.mark.filterwarnings("error::recjax.RecjaxWarning")
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, stats
 
 import recjax as rj
-from recjax.model.interface import parts_of
+from recjax.model import parts_of
 
 pytestmark = pytest.mark.filterwarnings("error::recjax.RecjaxWarning")
 

@@ -10,8 +10,7 @@ from scipy import stats
 
 import recjax as rj
 from recjax.engine.host import prepared
-from recjax.model import flatten, positions_of, values_at
-from recjax.model.interface import parts_of
+from recjax.model import flatten, parts_of, positions_of, values_at
 from recjax.model.part import Part
 from tests.model.cases import CASES, LINE, PLANE
 from tests.oracle import Oracle
