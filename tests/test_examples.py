@@ -4,8 +4,12 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+
+import recjax as rj
+from tests.engine.test_likelihood import SMALL_CASES
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)
@@ -75,6 +79,30 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
         compiled = compile(code, str(page), "exec")
         if not skipped:
             exec(compiled, namespace)
+
+
+@pytest.fixture(scope="module")
+def ten_line_scan():
+    """The value and gradient of the function with which the model page opens."""
+    code, namespace = BLOCK.search((ROOT / "docs" / "model.md").read_text("utf-8"))[2], {}
+    assert sum(map(bool, code[code.index("def ") :].splitlines())) == 10
+    exec(code, namespace)
+    return jax.jit(jax.value_and_grad(namespace["log_likelihood"]))
+
+
+@pytest.mark.parametrize(("times", "alpha", "exact", "paper", "gradient"), SMALL_CASES)
+def test_the_ten_line_scan_gives_the_reference_values(ten_line_scan, times, alpha, exact, paper, gradient):
+    value, found = ten_line_scan(np.array([0.7, 0.35, 1.3, alpha]), np.array(times, float), 3.0)
+    assert value == pytest.approx(exact, abs=1e-10)
+    np.testing.assert_allclose(found, gradient, atol=1e-8)
+
+
+def test_the_ten_line_scan_is_the_librarys_likelihood(ten_line_scan):
+    params = np.array([0.3, 1.5, 0.8, 0.7])
+    times = rj.simulate(jax.random.key(0), rj.recursive(*params), end=500.0).to_numpy().round(1)  # with ties
+    events = rj.Events.from_times(times, end=500.0)
+    expected = jax.value_and_grad(lambda params: rj.log_likelihood(rj.recursive(*params), events))(params)
+    np.testing.assert_allclose(np.hstack(ten_line_scan(params, times, 500.0)), np.hstack(expected), rtol=1e-10)
 
 
 def test_links_between_the_docs_resolve():
