@@ -21,8 +21,8 @@ def log_density(vector: jax.Array) -> jax.Array:
 
 
 # The fit gives both a start and a mass matrix, so no warm-up is needed. Positive parameters are on a log scale.
-slopes = jnp.diag(jnp.array([1 if name == "alpha" else 1 / fit.params[name] for name in fit.free]))
-nuts = blackjax.nuts(log_density, step_size=0.7, inverse_mass_matrix=slopes @ fit.covariance @ slopes)
+jacobian = jnp.diag(jnp.array([1 if name == "alpha" else 1 / fit.params[name] for name in fit.free]))
+nuts = blackjax.nuts(log_density, step_size=0.7, inverse_mass_matrix=jacobian @ fit.covariance @ jacobian)
 
 
 def step(state: blackjax.mcmc.hmc.HMCState, key: jax.Array) -> tuple[blackjax.mcmc.hmc.HMCState, dict]:

@@ -15,14 +15,14 @@ class Network(rj.productivities.Productivity):
     layers: dict = rj.parameter()
 
     def __call__(self, intensity: jax.Array) -> jax.Array:
-        hidden = jnp.tanh(jnp.log(intensity)[..., None] * self.layers["slopes"] + self.layers["offsets"])
+        hidden = jnp.tanh(jnp.log(intensity)[..., None] * self.layers["input_weights"] + self.layers["biases"])
         return jnp.exp(hidden @ self.layers["weights"] + self.layers["level"])
 
 
 truth = rj.Model(rj.backgrounds.Constant(0.3), rj.productivities.Saturating(2.0, 2.0), rj.kernels.Exponential(1.0))
 series = jax.vmap(lambda key: rj.simulate(key, truth, end=60.0))(jax.random.split(jax.random.key(0), 128))
 
-layers = {"slopes": jnp.ones(4), "offsets": jnp.linspace(-2, 1, 4), "weights": jnp.zeros(4), "level": -0.5}
+layers = {"input_weights": jnp.ones(4), "biases": jnp.linspace(-2, 1, 4), "weights": jnp.zeros(4), "level": -0.5}
 mapping = rj.unconstrain(rj.Model(rj.backgrounds.Constant(1.0), Network(layers), rj.kernels.Exponential(0.5)))
 optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 300))
 

@@ -1,4 +1,4 @@
-"""Sample a model of simulated weekly counts, whose transmission drifts, with NUTS in NumPyro."""
+"""Sample a model of simulated weekly counts, whose log transmission is a latent AR(1) process, with NUTS in NumPyro."""
 
 import jax
 import numpy as np

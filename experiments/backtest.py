@@ -113,10 +113,10 @@ def _verdicts(report: Report, test: rj.Backtest, name: str) -> None:
             np.nansum(test.interval_scores(one).reshape(len(test.origins), -1), axis=1) for one in (name, other)
         )
         with np.errstate(all="ignore"):
-            # Neighbouring forecasts err together, so the error of the ratio comes from ten long stretches.
+            # Neighbouring forecasts err together, so the error of the ratio comes from ten long blocks (batch means).
             ratio = own.sum() / theirs.sum()
-            stretches = [part.sum() for part in np.array_split(own - ratio * theirs, 10)]
-            error = np.sqrt(10) * np.std(stretches, ddof=1) / theirs.sum()
+            blocks = [part.sum() for part in np.array_split(own - ratio * theirs, 10)]
+            error = np.sqrt(10) * np.std(blocks, ddof=1) / theirs.sum()
         evidence = f"The ratio of the weighted interval scores is {ratio:.3f}, with a standard error of {error:.3f}."
         report.verdict(f"The {name} model scores {claim} the {other}", ratio <= most, evidence)
     coverage = scores["coverage_90"][name]

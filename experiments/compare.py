@@ -20,7 +20,7 @@ def run(job: Job) -> Report:
     early, split = _early_part(data, job.number("holdout", most=0.9))
     report = Report(f"Models of {Path(str(job.config.data.path)).name} compared")
     found: list[dict[str, Any]] = []
-    scores = {}
+    terms = {}
     with job.progress("Models", len(candidates)) as bar:
         for index, (label, (own, model)) in enumerate(candidates.items(), 1):
             with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
@@ -28,20 +28,20 @@ def run(job: Job) -> Report:
             whole.save(job.folder / f"fit_{index}.json")
             report.warn(*(f"{label}: {warning}" for warning in whole.warnings))
             if not trained.converged:
-                report.warn(f"{label}: the fit without the held-out cases did not converge, so doubt its score.")
-            scores[label] = held_out_scores(trained, data, split)
-            held_out = float(np.nan_to_num(scores[label].sum(), nan=-np.inf, neginf=-np.inf))
+                report.warn(f"{label}: the fit without the held-out cases did not converge, so doubt its rank on them.")
+            terms[label] = held_out_terms(trained, data, split)
+            held_out = float(np.nan_to_num(terms[label].sum(), nan=-np.inf, neginf=-np.inf))
             found.append(fits.fields(whole) | {"label": label, "file": f"fit_{index}.json", "held_out": held_out})
             bar.update()
     if len({entry["method"] for entry in found}) > 1:
         report.warn(
-            "Some fits are by the renewal model, which does not score the first report, so their AIC has a small "
+            "Some fits are by the renewal model, which conditions on the first report, so their AIC has a small "
             "advantage. Set fit.method=renewal or fit.method=filter to compare like with like."
         )
     found.sort(key=lambda entry: np.nan_to_num(entry["aic"], nan=np.inf))
     best = max(found, key=lambda entry: entry["held_out"])
     for entry in found:
-        differences = scores[entry["label"]] - scores[best["label"]]
+        differences = terms[entry["label"]] - terms[best["label"]]
         entry["held_out_stderr"] = float(np.sqrt(len(differences) * differences.var()))
     report.result |= {"models": found, "split": split, "best_aic": found[0]["label"], "best_held_out": best["label"]}
     when = f"time {split:,.6g}" if data.origin is None else np.datetime_as_string(data.dates(split), "D")
@@ -55,7 +55,7 @@ def run(job: Job) -> Report:
     return report
 
 
-def held_out_scores(fit: rj.Fit, data: rj.Events | rj.Counts, split: float) -> np.ndarray:
+def held_out_terms(fit: rj.Fit, data: rj.Events | rj.Counts, split: float) -> np.ndarray:
     """The log-likelihood after `split` given all before it, in one term for each event or reported period."""
     if isinstance(data, rj.Counts):
         return rj.check_counts(fit, data).log_scores[(data.reported.T & (data.edges[:-1] >= split)).T]
@@ -134,7 +134,7 @@ def _add_ranking(report: Report, found: list[dict[str, Any]], best_held_out: flo
         ],
         rows,
         "AIC weighs the fit to all the data against the number of parameters: lower is better, and a gap under 2 "
-        "means little. The held-out log-likelihood scores later cases that the fit did not see: higher is better, "
+        "means little. The held-out log-likelihood is that of later cases that the fit did not see: higher is better, "
         "and a gap under twice its standard error (±) means little. productivity=power_law is the recursive model and "
         "productivity=constant is Hawkes; the kernel is the shape of the delay between cases.",
     )
@@ -147,7 +147,7 @@ def _add_ranking(report: Report, found: list[dict[str, Any]], best_held_out: flo
     right.errorbar(loss, positions, xerr=1.96 * errors, fmt="o", color=BLUE)
     left.set(xlabel="AIC behind the best", ylim=(len(found) - 0.5, -0.5))
     left.set_yticks(positions, [label.replace(" ", "\n") for label in labels])
-    right.set(xlabel="Held-out score behind the best")
+    right.set(xlabel="Held-out log-likelihood behind the best")
     report.figure("ranking", drawing, "How far each model lies behind the best. The bars are 95% intervals.")
     report.section("Estimates")
     report.table(

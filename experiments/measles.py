@@ -70,16 +70,16 @@ def _weekly_cases(job: Job) -> rj.Counts:
 
 def _published_on(weeks: rj.Counts, spread: rj.Fit) -> dict:
     """The published figures, and how the published parameters do on the same spreads of this file."""
-    model, scores, ratios = rj.recursive(**PUBLISHED), [], []
+    model, log_likelihoods, ratios = rj.recursive(**PUBLISHED), [], []
     for draw in range(len(spread.details["draws"])):
         cases = weeks.spread(spread.details["seed"] + draw)
-        scores.append(rj.log_likelihood(model, cases, integral=spread.details["integral"]))
+        log_likelihoods.append(rj.log_likelihood(model, cases, integral=spread.details["integral"]))
         ratios.append(rj.compensator(model, cases, cases.end) / cases.total)
     return {
         "params": PUBLISHED,
         "stderr": PUBLISHED_ERRORS,
         "log_likelihood": PUBLISHED_LOG_LIKELIHOOD,
-        "log_likelihood_on_file": float(np.mean(scores)),
+        "log_likelihood_on_file": float(np.mean(log_likelihoods)),
         "integral_ratio_on_file": float(np.mean(ratios)),
     }
 
@@ -89,8 +89,8 @@ def _add_comparison(report: Report, spread: rj.Fit, binned: rj.Fit, published: d
     ours, on_file = (spread, binned), published["log_likelihood_on_file"]
     delays = [fits.duration("year", delay) for delay in (1 / PUBLISHED["beta"], spread.mean_delay, binned.mean_delay)]
     report.lead = (
-        f"By the paper's own method, our estimates score {abs(spread.log_likelihood - on_file):,.0f} "
-        f"{'higher' if spread.log_likelihood >= on_file else 'lower'} in log-likelihood than the published ones do on "
+        f"By the paper's own method, our estimates are {abs(spread.log_likelihood - on_file):,.0f} "
+        f"{'higher' if spread.log_likelihood >= on_file else 'lower'} in log-likelihood than the published ones on "
         f"this file, with alpha at {number(spread.params['alpha'], 2)} against {PUBLISHED['alpha']}. That method "
         f"invents a time for each case within its week, and finds a mean delay of {delays[1]}. A fit that allows for "
         f"the weekly totals and the unreported weeks finds {delays[2]}, "

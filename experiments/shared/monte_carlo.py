@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from recjax.report import number
 
-FALSE_ALARM = 0.001  # the chance that a verdict fails when its claim is true
+FALSE_ALARM = 0.001  # the probability that a verdict fails when its claim is true
 
 
 @dataclasses.dataclass(frozen=True)

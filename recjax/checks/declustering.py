@@ -136,7 +136,7 @@ class Declustering:
     def _walk(self, floor: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Tiles of ever older sources, for each event until no older one can exceed its `floor`, which may rise."""
         largest = np.maximum.accumulate(self._own.offspring)
-        unseen = 1 - self.background - self.history + self._slack
+        remaining = 1 - self.background - self.history + self._slack
         for first in range(0, len(self._times), _TARGETS):
             targets = np.arange(first, min(first + _TARGETS, len(self._times)))
             newest = np.searchsorted(self._times, self._times[targets]) - 1
@@ -145,14 +145,14 @@ class Declustering:
                     kernel = np.asarray(
                         _bound(self._pairs, np.resize(self._times[targets] - self._times[newest], _TARGETS))
                     )
-                most = np.fmin(kernel[: len(targets)] * largest[newest] / self._rates[targets], unseen[targets])
+                most = np.fmin(kernel[: len(targets)] * largest[newest] / self._rates[targets], remaining[targets])
                 going = (newest >= 0) & (most >= floor[targets]) & (most > 0)
                 targets, newest = targets[going], newest[going]
                 if not len(targets):
                     break
                 sources = newest[:, None] - np.arange(_SOURCES)
                 tile = self._tile(targets, sources, self._own)
-                unseen[targets] -= tile.sum(axis=1)
+                remaining[targets] -= tile.sum(axis=1)
                 yield targets, sources, tile
                 newest = np.maximum(newest - _SOURCES, -1)
 

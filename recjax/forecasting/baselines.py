@@ -39,10 +39,10 @@ class Autoregression(NamedTuple):
             size, log_mean = np.exp(vector[-1]), design @ vector[:-1]
             log_total = np.logaddexp(vector[-1], log_mean)
             terms = gammaln(counts + size) - gammaln(size) + size * vector[-1] + counts * log_mean
-            slopes = counts - (counts + size) * np.exp(log_mean - log_total)
-            by_size = size * (digamma(counts + size) - digamma(size) + vector[-1] - log_total) - slopes
+            by_log_mean = counts - (counts + size) * np.exp(log_mean - log_total)
+            by_size = size * (digamma(counts + size) - digamma(size) + vector[-1] - log_total) - by_log_mean
             value = np.sum(terms - (counts + size) * log_total) - _RIDGE * np.sum(vector[:-1] ** 2) / 2
-            return -value, -np.append(slopes @ design - _RIDGE * vector[:-1], by_size.sum())
+            return -value, -np.append(by_log_mean @ design - _RIDGE * vector[:-1], by_size.sum())
 
         start = np.eye(design.shape[1] + 1)[LAGS - 1]
         bounds = [(None, None)] * design.shape[1] + [(-7, 14)]

@@ -66,7 +66,7 @@ class Forecast:
         return np.quantile(self.samples, checked_levels(levels), axis=0, method="inverted_cdf")
 
     def exceedance(self, threshold: float) -> np.ndarray:
-        """The chance of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
+        """The probability of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
         return np.mean(self.samples > as_finite(threshold, "threshold", 0), axis=0)
 
     def of(self, group: str | None = None) -> Forecast:
@@ -94,8 +94,8 @@ class Forecast:
         if self.groups is not None:
             frames = {name: self.of(name).to_frame(levels) for name in self.groups}
             return pd.concat(frames, names=["group", None]).reset_index("group").reset_index(drop=True)
-        edges, chances = self.edges if self.origin is None else self.dates(), checked_levels(levels).ravel()
-        quantiles = {f"q{level:g}": row for level, row in zip(chances, self.quantile(chances), strict=True)}
+        edges, levels = self.edges if self.origin is None else self.dates(), checked_levels(levels).ravel()
+        quantiles = {f"q{level:g}": row for level, row in zip(levels, self.quantile(levels), strict=True)}
         return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "mean": self.mean} | quantiles)
 
     def to_hubverse(
@@ -145,7 +145,7 @@ def forecast(
     paths: int = 4000,
     cells: int = 50,
 ) -> Forecast:
-    """Simulate forward from the end of the data, with the uncertainty of the parameters and of the unseen state.
+    """Simulate forward from the end of the data, with the uncertainty of the parameters and of the latent state.
 
     After counts, the forecast is of future reports, with the overdispersion that the fit found.
 

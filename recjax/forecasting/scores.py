@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LAST_VALUE, AUTOREGRESSION = "last value", "autoregression"
-_SMOOTHING = 10.0  # samples' worth of a wide negative binomial, so that no count has a chance of 0
+_SMOOTHING = 10.0  # samples' worth of a wide negative binomial, so that no count has a probability of 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

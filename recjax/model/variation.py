@@ -29,6 +29,9 @@ def _time(meaning: str) -> Any:
 class Transmission(_Optional):
     """What multiplies H besides the model's own parts. Goes in `Model(transmission=...)`.
 
+    Each drift is a latent stationary AR(1) process in log transmission, and its persistence is its correlation time.
+    `shock` and `clustering` are process noise.
+
     Attributes:
         year: The length of the cycle of `season`, whose rows are the cosine and sine terms of each harmonic.
         covariates: Shape (periods, k) or (periods, groups, k), between `covariate_edges`. The first and last rows hold
@@ -41,14 +44,14 @@ class Transmission(_Optional):
     dict_keys(['drift', 'persistence'])
     """
 
-    drift: Array = _size("standard deviation of a group's own drift in log transmission")
+    drift: Array = _size("standard deviation of a group's own AR(1) drift in log transmission")
     persistence: Array = _time("time over which that drift fades by a factor of e")
-    slow_drift: Array = _size("standard deviation of a second drift of each group, for lasting differences")
+    slow_drift: Array = _size("standard deviation of a second AR(1) drift of each group, for lasting differences")
     slow_persistence: Array = _time("time over which the slow drift fades by a factor of e")
-    common_drift: Array = _size("standard deviation of the drift in log transmission that all groups share")
+    common_drift: Array = _size("standard deviation of the AR(1) drift in log transmission that all groups share")
     common_persistence: Array = _time("time over which the common drift fades by a factor of e")
     shock: Array = _size("relative noise in a period's new cases, which later periods inherit")
-    clustering: Array = _size("extra variance of a period's new cases, relative to that of chance")
+    clustering: Array = _size("extra variance of a period's new cases, relative to the Poisson variance")
     mu_spread: Array = _size("relative standard deviation of the background between groups")
     season: Array = parameter(default=None, meaning="cosine (0) or sine (1) term of a yearly cycle in log transmission")
     covariate_effects: Array = parameter(
@@ -97,6 +100,9 @@ class Transmission(_Optional):
 class Reporting(_Optional):
     """How a report differs from the cases that go on to infect. Goes in `Model(reporting=...)`.
 
+    This is the observation model. `unseen` is one minus the ascertainment, `error` is observation noise, and `stray`
+    is the weight of the outliers in a mixture.
+
     Attributes:
         day: The length of a day. `weekdays[i]` belongs to the days that begin at times (i + 7n) `day`.
     """
@@ -104,7 +110,7 @@ class Reporting(_Optional):
     unseen: Array = parameter(0, 1, closed=True, default=None, meaning="share of the cases that are never reported")
     error: Array = _size("relative noise in each report, which later periods do not inherit")
     stray: Array = parameter(
-        0, 1, closed=True, default=None, meaning="share of reports that are far off, such as backlogs"
+        0, 1, closed=True, default=None, meaning="share of reports that are outliers, such as backlogs"
     )
     weekdays: Array = parameter(default=None, meaning="log factor on the reports of a day of the week")
     day: Array = None

@@ -183,5 +183,5 @@ def _projected(
     locations = projection.project(longitude, latitude, centre)
     notes.append(f"Locations are {projection.described(centre)}, with areas kept.")
     if np.linalg.norm(locations[inside], axis=1).max() > projection.FAR_KM:
-        notes.warn("Some events are over 3,300 km from the centre, where the projection bends distances by over 3%.")
+        notes.warn("Some events are over 3,300 km from the centre, where the projection distorts distances by over 3%.")
     return locations, centre

@@ -38,7 +38,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
     )
     bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
-    trends = [next(words for least, words in _TRENDS.items() if chance > least) for chance in rising]
+    trends = [next(words for least, words in _TRENDS.items() if probability > least) for probability in rising]
     report.result["reproduction"] = {
         "levels": [0.05, 0.5, 0.95],
         "latest": latest.T,
@@ -62,7 +62,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
         "R is the number of cases that each case would cause if conditions stayed as they are. Above 1, transmission "
         "makes cases grow. It describes the time of the reports, which lags that of infection, and late reports make "
         "the last values too low. The first generation's rest on a guess at the cases before the data. "
-        f"{table.name} has every period, both in hindsight and as known at the time."
+        f"{table.name} has every period, both smoothed (in hindsight) and filtered (as known at the time)."
     )
     _figures(report, counts, bands, found.quantile(0.5, hindsight=False).reshape(bands.shape[1:]))
     report.table(
@@ -106,11 +106,11 @@ def _figures(report: Report, counts: rj.Counts, bands: np.ndarray, then: np.ndar
         axes.axhline(1, color=INK, linestyle=":", linewidth=1)
         for low, alpha, label in ((0, 0.2, "90%"), (1, 0.35, "50%")):
             axes.fill_between(at, own[low], own[-1 - low], color=BLUE, alpha=alpha, linewidth=0, label=label)
-        axes.plot(at, own[2], color=BLUE, linewidth=1, label="In hindsight")
+        axes.plot(at, own[2], color=BLUE, linewidth=1, label="Smoothed (in hindsight)")
         axes.set_ylim(0, max(1.3, min(1.05 * own[-1].max(), 2 * own[2].max())))
 
     if counts.groups:
-        caption = f"R in hindsight, with 50% and 90% intervals, in the last {min(len(middles), _CLOSE_UP)} periods."
+        caption = f"Smoothed R, with 50% and 90% intervals, in the last {min(len(middles), _CLOSE_UP)} periods."
         small_multiples(report, "reproduction", counts, draw, caption)
         return
     views = [slice(None), slice(-_CLOSE_UP, None)][: 1 + (len(middles) > 2 * _CLOSE_UP)]
@@ -120,8 +120,6 @@ def _figures(report: Report, counts: rj.Counts, bands: np.ndarray, then: np.ndar
         draw(axes, x, 0, view)
         axes.set_ylabel("R")
         axes.yaxis.set_major_locator(ticker.MaxNLocator(5))
-    axes.plot(x(middles[view]), then[view, 0], color=ORANGE, linewidth=0.9, label="As known at the time")
+    axes.plot(x(middles[view]), then[view, 0], color=ORANGE, linewidth=0.9, label="Filtered (as known at the time)")
     drawing.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
-    report.figure(
-        "reproduction", drawing, "R over time. " + "The lower panel is the latest stretch." * (len(views) > 1)
-    )
+    report.figure("reproduction", drawing, "R over time. " + "The lower panel is the latest part." * (len(views) > 1))

@@ -1,6 +1,6 @@
 """The compiled step of a study: each device computes one block of replicates, side by side under `vmap`.
 
-Replicate i is always lane i % width of block i // width, and every device runs the same code whatever the number of
+Replicate i is always row i % width of block i // width, and every device runs the same code whatever the number of
 devices. That is why no bit of a result depends on how the blocks are shared out.
 """
 

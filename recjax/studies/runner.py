@@ -233,7 +233,7 @@ def _checked(key: Array, function: Any, settings: Any, checkpoint: Any, memory: 
 
 
 def _checked_width(width: Any, replicates: int) -> int:
-    """A step computes all its lanes, wanted or not, so one far wider than the study would seem to hang."""
+    """A step computes all its rows, wanted or not, so one far wider than the study would seem to hang."""
     checked = whole(width, "width", most=_MOST)
     if checked > (most := max(ACCELERATOR_WIDTH, 2 * replicates - 1)):
         raise InputError(

@@ -78,9 +78,9 @@ def _decoded(content: bytes, encoding: str | None, notes: Notes) -> str:
         if encoding or marked:
             raise InputError(f"The file is not valid {encoding or marked}. Give its own with encoding=.") from None
         text = content.decode(errors="replace")
-        stray, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", errors="ignore"))
-        if 2 * stray < beyond_ascii:
-            notes.warn(f"The file is UTF-8 but for {counted(stray, 'byte')}; if names look wrong, set encoding=.")
+        invalid, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", errors="ignore"))
+        if 2 * invalid < beyond_ascii:
+            notes.warn(f"The file is UTF-8 but for {counted(invalid, 'byte')}; if names look wrong, set encoding=.")
         else:
             text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
             notes.append("The file is not UTF-8 and was read as Windows-1252; if names look wrong, set encoding=.")

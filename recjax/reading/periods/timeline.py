@@ -135,9 +135,9 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
         end=end,
         unit=unit,
     )
-    _check_strays(timeline, timeline.values, main, notes)
+    _check_outliers(timeline, timeline.values, main, notes)
     if ends is not None:
-        _check_strays(timeline, ends, columns["end"], Notes())
+        _check_outliers(timeline, ends, columns["end"], Notes())
     return timeline
 
 
@@ -344,7 +344,7 @@ def _check_one_year(weeks: np.ndarray, column: Column, table: Table, options: Op
     )
 
 
-def _check_strays(timeline: Timeline, values: np.ndarray, column: Column, notes: Notes) -> None:
+def _check_outliers(timeline: Timeline, values: np.ndarray, column: Column, notes: Notes) -> None:
     """Refuse years that cannot be meant, and point out a few rows far from all others."""
     if timeline.dated:
         low, high = (dates.from_months(np.array((year - 1970) * 12)) for year in limits.PLAUSIBLE_YEARS)

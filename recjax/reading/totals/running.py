@@ -10,7 +10,7 @@ from recjax.reading.periods.timeline import Timeline
 from recjax.reading.roles import names
 from recjax.reading.totals.series import Series, opens_year
 
-# How seldom new cases would fall as rarely, if a rise and a fall were equally likely.
+# The probability that new cases would fall as rarely, if a rise and a fall were equally likely.
 _ASK, _WARN, _ASK_IF_NAMED = 2.0**-12, 2.0**-4, 2.0**-2
 _LARGE = 5  # a smaller drop is an ordinary correction, even if it reaches 0
 
@@ -19,22 +19,22 @@ def check_not_running(series: Series, name: str, timeline: Timeline, options: Op
     """Counts that seldom fall, and then by little, are probably running totals with corrections."""
     series = series.take(~np.isnan(series.values))
     values = series.values
-    chance, apart = _chance(values, 1), ""
-    if _gaps(values, _LARGE).any() and (without := _chance(values[values > 0], _LARGE)) < chance:
-        chance, apart, values = without, " except to 0", values[values > 0]
-    if chance > _ASK_IF_NAMED:
+    p_value, apart = _sign_test(values, 1), ""
+    if _gaps(values, _LARGE).any() and (without := _sign_test(values[values > 0], _LARGE)) < p_value:
+        p_value, apart, values = without, " except to 0", values[values > 0]
+    if p_value > _ASK_IF_NAMED:
         return
     sentence = f"The counts in {quoted(name)} {'seldom' if (np.diff(values) < 0).any() else 'never'} fall{apart}"
     rule = _rule(series, timeline, options)
-    if chance <= (_ASK_IF_NAMED if names.words(name) & {"total", "confirmed"} else _ASK):
+    if p_value <= (_ASK_IF_NAMED if names.words(name) & {"total", "confirmed"} else _ASK):
         otherwise = "; for new cases, set" if " " in rule else " or"
         raise InputError(f"{sentence}, so they may be running totals. Set {rule}{otherwise} cumulative=False.")
-    if chance <= _WARN:
+    if p_value <= _WARN:
         notes.warn(f"{sentence}; they were read as new cases, so if they are running totals, set {rule}.")
 
 
-def _chance(values: np.ndarray, least_tie: int) -> float:
-    """How seldom new cases would fall as rarely as these."""
+def _sign_test(values: np.ndarray, least_tie: int) -> float:
+    """The probability that new cases would fall as rarely as these."""
     from scipy.special import betainc
 
     changes = np.diff(values)
