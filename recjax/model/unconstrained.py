@@ -49,7 +49,7 @@ class Unconstrained(Pytree):
 
     @modes.standard
     def log_jacobian(self, vector: Array) -> Array:
-        """log |det ∂parameters / ∂vector|. Add it to a log density that is written in the parameters."""
+        """`log |det ∂parameters / ∂vector|`. Add it to a log density that is written in the parameters."""
         lower, upper = limits_of(self)
         width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
         bounded = np.log(width) + jax.nn.log_sigmoid(vector) + jax.nn.log_sigmoid(-vector)
