@@ -1,7 +1,7 @@
 """Runs recjax in JAX's modes on two CPU devices, and compares each result with the plain one.
 
-`python -m tests.core.modes run|lower MODELS:USES:MODES ...` takes three lists, with commas. An empty list means all,
-so `run ::` checks everything. A model is chosen by any part of its name.
+`python -m tests.core.modes MODELS:USES:MODES ...` takes three lists, with commas. An empty list means all,
+so `::` checks everything. A model is chosen by any part of its name.
 """
 
 import contextlib
@@ -96,14 +96,12 @@ MODES = {mode.__name__: contextlib.contextmanager(mode) for mode in (mapped, nes
 
 
 def check(function, mode, plain):
-    """With `plain`, the result must equal it. Without, the function need only lower, which is where types fail."""
     with MODES[mode](function) as (batched, arguments):
-        lowered = jax.jit(batched).lower(*arguments)
-        found = None if plain is None else jax.device_get(lowered.compile()(*arguments))
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-8), found, plain)
+        found = jax.device_get(jax.jit(batched)(*arguments))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-8, equal_nan=False), found, plain)
 
 
-def main(action, *selections):
+def main(*selections):
     failures = 0
     for selection in selections:
         models, wanted, modes = (words.split(",") for words in selection.split(":"))
@@ -111,7 +109,7 @@ def main(action, *selections):
             for use, function in uses(MODELS[name], 9024 if name == "long" else 40).items():
                 if wanted != [""] and use not in wanted:
                     continue
-                plain = jax.device_get(jax.jit(jax.vmap(function))(RATES, KEYS)) if action == "run" else None
+                plain = jax.device_get(jax.jit(jax.vmap(function))(RATES, KEYS))
                 for mode in MODES if modes == [""] else modes:
                     try:
                         check(function, mode, plain)

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 SELECTIONS = {
-    "values": ["run", "long:grad:mapped,explicit,automatic,strict", "short:simulate:nested,explicit"],
-    "solve": ["lower", "short:solve:nested,explicit,strict"],
-    "parts": ["lower", "background grid:grad:mapped", "user's kernel:value:mapped,strict", "seasonal:sums:strict"],
+    "values": ["long:grad:mapped,explicit,automatic,strict", "short:simulate:nested,explicit"],
+    "solve": ["short:solve:nested,explicit,strict"],
+    "parts": ["background grid:grad:mapped", "user's kernel:value:mapped,strict", "seasonal:sums:strict"],
 }
 
 
@@ -17,4 +17,5 @@ SELECTIONS = {
 def test_a_mode_changes_nothing(name):
     command = [sys.executable, "-m", "tests.core.modes", *SELECTIONS[name]]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
-    assert done.returncode == 0 and done.stdout.startswith("ok"), done.stdout + done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("ok ") == sum(selection.count(",") + 1 for selection in SELECTIONS[name]), done.stdout
