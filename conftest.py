@@ -18,11 +18,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile as for users, which takes twice as long")
-    parser.addoption("--slow", action="store_true", help="also run the tests that CI has no time for")
+    parser.addoption("--slow", action="store_true", help="also run the longest tests, as CI does")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: runs only with --slow")
+    config.addinivalue_line("markers", "fast_path: of vectorised or approximate code, so CI runs it with --optimise")
     config.addinivalue_line("markers", "long_running: runs for longer than it compiles, so it is always optimised")
     if not config.getoption("optimise") and jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")

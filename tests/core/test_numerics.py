@@ -8,6 +8,8 @@ from scipy import stats
 from recjax.core.elementary import STAND_INS, fast_exp, fast_log
 from recjax.simulation import randomness
 
+pytestmark = pytest.mark.fast_path
+
 
 def ulps(found, exact):
     return np.max(np.abs(np.asarray(found, np.longdouble) - exact) / np.spacing(np.abs(exact).astype(float)))

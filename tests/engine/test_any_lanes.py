@@ -9,6 +9,8 @@ import recjax as rj
 from recjax.engine.recursion.program import Program
 from recjax.engine.recursion.unrolling import Graph
 
+pytestmark = pytest.mark.fast_path
+
 B, H, K = rj.backgrounds, rj.productivities, rj.kernels
 END = 4000.0
 

@@ -6,7 +6,7 @@ import pytest
 
 import recjax as rj
 
-pytestmark = pytest.mark.filterwarnings("error::recjax.RecjaxWarning")
+pytestmark = [pytest.mark.fast_path, pytest.mark.filterwarnings("error::recjax.RecjaxWarning")]
 
 KEY, UNIX = jax.random.key(0), 1.7e9
 

@@ -6,6 +6,8 @@ import recjax as rj
 from recjax.engine.recursion import scan, stretches
 from tests.groups import MODELS, THREE, brute_force
 
+pytestmark = pytest.mark.fast_path
+
 
 @pytest.mark.parametrize(
     ("times", "group", "alpha", "expected"),

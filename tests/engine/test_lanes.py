@@ -11,6 +11,8 @@ import recjax as rj
 from recjax.data.series import unlabelled
 from recjax.engine.recursion import lanes
 
+pytestmark = pytest.mark.fast_path
+
 ROWS = 160_000
 PUBLISHED = (3.907, 27.06, 60.01, 0.3632)
 

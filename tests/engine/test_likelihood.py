@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import recjax as rj
 from tests.oracle import precise, precise_derivatives
 
+pytestmark = pytest.mark.fast_path
+
 METHODS = ["scan", "lanes"]
 ROWS = 12
 

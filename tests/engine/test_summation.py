@@ -8,6 +8,8 @@ from scipy import stats
 import recjax as rj
 from recjax import kernels
 
+pytestmark = pytest.mark.fast_path
+
 BOUND = 1e-9
 
 

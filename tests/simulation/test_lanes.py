@@ -9,6 +9,8 @@ from recjax.simulation import paths
 from recjax.simulation.capacity import Size
 from recjax.simulation.sums import count_case
 
+pytestmark = pytest.mark.fast_path
+
 KEY, ROWS = jax.random.key(3), 70_000
 MARKED = rj.coupled([0.3, 0.2], [[0.5, 0.2], [0.1, 0.4]], [1.0, 2.0], 0.5)._replace(
     marks=rj.productivities.MarkScaling(0.5)
