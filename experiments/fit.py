@@ -10,6 +10,7 @@ from recjax.job import Job
 from recjax.report import Report
 from recjax.report.analysis import add_analysis
 from recjax.report.fits import headline
+from recjax.report.posterior import add_posterior
 from recjax.report.reproduction import add_reproduction
 
 
@@ -20,6 +21,7 @@ def run(job: Job) -> Report:
     infectors = None if infectors is None else infectors[: data.total]
     fit = job.fit(data, job.model(data, whole if isinstance(whole, rj.Events) else None))
     fit.save(job.folder / "fit.json")
+    draws = job.sample(fit)
     report = Report(f"Fit to {Path(str(job.config.data.path)).name}", headline(fit))
     if getattr(data, "locations", None) is not None and fit.model.space is None:
         report.warn("The locations were read but not used. Add space=gaussian, or another kernel, to fit them.")
@@ -37,7 +39,9 @@ def run(job: Job) -> Report:
         )
     with job.progress("Checking the fit"):
         if isinstance(data, rj.Counts) and fit.method != "spread":
-            add_reproduction(report, fit, data, job.folder / "reproduction.csv")
+            add_reproduction(report, fit, data, job.folder / "reproduction.csv", draws)
+        if draws is not None:
+            add_posterior(report, draws, job.folder / "draws.csv")
         if split is not None:
             _add_held_out(report, held_out(fit, whole, split), job.config.split)
         add_analysis(report, fit, job.key, infectors=infectors)

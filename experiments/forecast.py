@@ -17,6 +17,7 @@ from recjax.report.events import CLEAR_FAILURE
 from recjax.report.fits import add_estimates, p_value
 from recjax.report.groups import small_multiples
 from recjax.report.maps import draw_cells
+from recjax.report.posterior import add_posterior
 
 _BANDS = (0.95, 0.8, 0.5)
 
@@ -35,10 +36,17 @@ def run(job: Job) -> Report:
     data = job.data(saved)
     fit = saved or job.fit(data)
     fit.save(job.folder / "fit.json")
+    draws = job.sample(fit)
     horizon += _periods_before(config.reference_date, data, period)
     with job.progress("Forecasting"):
         ahead = rj.forecast(
-            job.key, fit, data, horizon=horizon, period=period, paths=paths, cells=job.number("cells", whole=True)
+            job.key,
+            draws or fit,
+            data,
+            horizon=horizon,
+            period=period,
+            paths=paths,
+            cells=job.number("cells", whole=True),
         )
     hub = ahead.to_hubverse(location, target, reference_date=config.reference_date)
     hub.to_csv(job.folder / "forecast.csv", index=False)
@@ -88,6 +96,8 @@ def run(job: Job) -> Report:
         + "experiment=backtest shows how such forecasts have done on these data."
     )
     add_estimates(report, fit)
+    if draws is not None:
+        add_posterior(report, draws, job.folder / "draws.csv")
     report.summary += [f"Period {line}" for line in lines[:12]] + [f"Quantiles: {job.folder / 'forecast.csv'}"]
     levels = hub["output_type_id"].unique()
     report.result["forecast"] = {

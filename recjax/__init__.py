@@ -12,9 +12,10 @@ from recjax.engine.likelihood import log_likelihood
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.count_residuals import CountCheck
 from recjax.fitting.dispatch import fit
-from recjax.fitting.events.search import solve
 from recjax.fitting.optimiser import Status
+from recjax.fitting.posterior import posterior, solve
 from recjax.fitting.result import Fit
+from recjax.fitting.sampling import sample
 from recjax.forecasting.backtest import backtest
 from recjax.forecasting.forecast import Forecast, forecast
 from recjax.forecasting.scores import Backtest
@@ -72,12 +73,14 @@ __all__ = [
     "log_likelihood",
     "parameter",
     "patterns",
+    "posterior",
     "productivities",
     "productivity",
     "read",
     "recursive",
     "reproduction_number",
     "rescale",
+    "sample",
     "simulate",
     "simulate_counts",
     "simulate_sums",

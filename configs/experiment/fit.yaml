@@ -1,3 +1,7 @@
 # @package _global_
 # Fit and check a file of event times, dates or counts (data.path=FILE)
+defaults:
+  - /sample: none
+  - _self_
+
 split: null  # a date or time: fit the data before it, and score the rest

@@ -1,5 +1,9 @@
 # @package _global_
 # Forecast from the end of a file of events or counts (data.path=FILE)
+defaults:
+  - /sample: none
+  - _self_
+
 horizon: 4  # how many periods
 period: null  # their length; null is that of the latest counts, or for events a week, day, hour or minute
 paths: 4000  # simulated futures

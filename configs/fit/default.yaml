@@ -1,5 +1,6 @@
 # Every key is a keyword of recjax.fit; null leaves the choice to it.
 fixed: null  # parameters to hold, such as {alpha:1}
+priors: null  # [median,standard deviation] on the unconstrained scale, such as {alpha:[0,0.5]}
 integral: null  # exact, or paper for the paper's approximation
 max_iterations: null  # from each start
 

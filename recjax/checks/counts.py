@@ -6,8 +6,8 @@ from recjax.core import whole
 from recjax.data import Counts
 from recjax.engine.host import in_float64
 from recjax.engine.validation import is_plain
-from recjax.fitting.binned.problem import fitted_problem
-from recjax.fitting.count_residuals import CountCheck, exactly, from_renewal, from_track
+from recjax.fitting.count_residuals import CountCheck, exactly, from_filter, from_renewal
+from recjax.fitting.draws import fitted_filter
 from recjax.fitting.result import Fit, counts_of
 
 
@@ -28,5 +28,4 @@ def check_counts(fit: Fit, counts: Counts | None = None, *, seed: int = 0) -> Co
         counts = counts_of(fit, counts)
         if not is_plain(fit.model, counts):
             return exactly(from_renewal(counts, in_float64(fit.model), whole(seed, "seed", 0))[0])
-        problem, x = fitted_problem(fit, counts)
-        return exactly(from_track(counts, problem, x, problem.track(x[None]), whole(seed, "seed", 0)))
+        return exactly(from_filter(counts, *fitted_filter(fit, counts), whole(seed, "seed", 0))[0])

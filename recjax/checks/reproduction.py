@@ -20,6 +20,7 @@ from recjax.engine.renewal.smoothing import log_reproduction
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.renewal.draws import tracks
 from recjax.fitting.result import Fit, counts_of
+from recjax.fitting.sampling import Draws, fit_of
 from recjax.model import Model, belongs, over_groups
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Reproduction:
     """What `recjax.reproduction_number` returns. Arrays have an axis of periods, and with groups a last one for those.
 
     R is the number of cases that a case would cause, in all groups, if conditions stayed as they are in the period.
-    With `hindsight`, the default, each period's R uses all reports; without, only those up to its end.
+    With `hindsight`, the default, it is smoothed: it uses all reports. Without, it is filtered: it uses those so far.
 
     Attributes:
         edges, groups, time_unit, origin: Those of the counts.
@@ -58,7 +59,7 @@ class Reproduction:
         return np.interp(np.log(self.quantile(levels, hindsight=hindsight)), *self._table)
 
     def rising(self, *, hindsight: bool = True) -> np.ndarray:
-        """The chance that R is above 1."""
+        """The probability that R is above 1."""
         mean, deviation = self._logs[int(hindsight)]
         return ndtr(mean / deviation)
 
@@ -82,12 +83,13 @@ class Reproduction:
         return f"Reproduction({len(self.edges) - 1} periods{groups})"
 
 
-def reproduction_number(fit: Fit, counts: Counts | None = None) -> Reproduction:
-    """R in each period, with the uncertainty of the unseen transmission and of the parameters.
+def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Reproduction:
+    """R in each period, with the uncertainty of the latent transmission and of the parameters.
 
     R rests on the generation time, which counts show only roughly. Give `generation_time` to the fit if you know it.
 
     Args:
+        fit: Or the draws of `recjax.sample`, which then replace the normal approximation.
         counts: By default those that were fitted.
 
     >>> import recjax as rj
@@ -96,6 +98,7 @@ def reproduction_number(fit: Fit, counts: Counts | None = None) -> Reproduction:
     >>> found.quantile([0.05, 0.5, 0.95]).shape, found.rising()[[2, -1]].round().tolist()
     ((3, 12), [1.0, 0.0])
     """
+    fit, found = fit_of(fit)
     with jax.enable_x64(True):
         counts = counts_of(fit, counts)
         if fit.method != "renewal" and fit.details.get("overdispersion"):
@@ -106,8 +109,9 @@ def reproduction_number(fit: Fit, counts: Counts | None = None) -> Reproduction:
     means, variances = np.moveaxis(each[:, :, :, : len(counts.values)], 2, 0)
     # Quantiles, since in a few draws the background explains every case, and log R is then far out.
     between = np.subtract(*np.quantile(means[1:], ndtr([1, -1]), axis=0)) / 2
-    logs = np.stack([means[0], np.sqrt(np.maximum(variances[0], 0) + between**2 + 1e-12)], axis=1)
-    found = [] if fit.converged else ["The fit did not converge, so R is unreliable. See the fit's warnings."]
+    mean, within = (means[0], variances[0]) if fit.sampled is None else (np.median(means, 0), variances.mean(axis=0))
+    logs = np.stack([mean, np.sqrt(np.maximum(within, 0) + between**2 + 1e-12)], axis=1)
+    found += ["The fit did not converge, so R is unreliable. See the fit's warnings."] * (not fit.converged)
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
             f"R rests on a generation time of {fit.mean_delay:.3g} {counts.time_unit or 'time unit'}s that was fitted "

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from recjax.core.pytree import is_traced
@@ -17,7 +18,7 @@ def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> 
     """
 
     @functools.cache
-    def compiled() -> Callable[..., Any]:
+    def jitted() -> Callable[..., Any]:
         if jax.default_backend() != "cpu":
             return jax.jit(function)
         options: dict[str, Any] = {} if vectorised else {"xla_backend_optimization_level": 1}
@@ -26,11 +27,32 @@ def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> 
             options |= {"xla_cpu_experimental_ynn_fusion_type": ""}  # that library is slow at short sums
         return jax.jit(function, compiler_options=options)
 
-    return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
-def in_batches(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
-    """`function` of `size` rows at a time, so that it compiles once for any number of them. On the host."""
+def compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable[..., Any]:
+    """Under a trace, `function` itself. On the host it is `quickly_compiled`, and returns NumPy arrays.
+
+    So one search can be traced whole, or be steered from Python with only such pieces to compile.
+    """
+    quick = quickly_compiled(function, vectorised)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*arguments) if is_staged(arguments) else jax.tree.map(np.asarray, quick(*arguments))
+
+    return call
+
+
+def array_module(arguments: Any) -> Any:
+    """`jax.numpy` under a trace, and NumPy on the host."""
+    return jnp if is_staged(arguments) else np
+
+
+def in_batches(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`function` of the rows. On the host it takes `size` at a time, so that it compiles once for any number."""
+    if is_staged(rows):
+        return function(rows)
     batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *map(function, batches))
 

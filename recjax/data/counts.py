@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,7 +25,7 @@ class Counts(Pytree):
 
     Attributes:
         edges: Shape (periods + 1,). Period i is [edges[i], edges[i + 1]).
-        values: Shape (periods,), or (periods, groups).
+        values: Shape (periods,), or (periods, groups). After `Counts.stack` every array has a first axis of series.
         time_unit, origin: The unit of the edges, and the ISO date of time zero; either may be None.
         notes: What `recjax.read` found, one sentence each.
         line_list: Whether the counts were made from a table with one row for each case.
@@ -57,10 +60,16 @@ class Counts(Pytree):
     ) -> Counts:
         """Check periods and their counts, on the host. `groups` names the columns, which are otherwise numbered.
 
+        `values` may be traced. Those that are no counts then make the likelihood NaN.
+
         >>> Counts.from_bins([0, 7, 14, 21], [3, float("nan"), 5]).total
         8
         """
-        bounds, cases = as_finite(edges, "edges", 1), as_numbers(values, "values")
+        traced = jnp.asarray(values, float) if is_traced(values) else None
+        bounds, cases = (
+            as_finite(edges, "edges", 1),
+            as_numbers(values, "values") if traced is None else np.zeros(traced.shape),
+        )
         if cases.ndim not in (1, 2) or not cases.size or bounds.size != len(cases) + 1:
             raise InputError(
                 f"Give one more edge than values; got {bounds.size} edges and values of shape {cases.shape}."
@@ -86,7 +95,39 @@ class Counts(Pytree):
             raise InputError(f"total_name must label the sum of the groups, and be none of them; got {total_name!r}.")
         time_unit, origin = clock.checked_clock(time_unit, origin)
         total_name = None if total_name is None else str(total_name)
-        return cls(bounds, cases, time_unit, origin, tuple(notes), bool(line_list), names, sizes, total_name)
+        held = cases if traced is None else jnp.where((traced < 0) | (traced % 1 > 0), jnp.inf, traced)
+        return cls(bounds, held, time_unit, origin, tuple(notes), bool(line_list), names, sizes, total_name)
+
+    @classmethod
+    def stack(cls, series: Sequence[Counts]) -> Counts:
+        """Independent series on a first axis, for one fit to them all or for `jax.vmap`.
+
+        They are put on the earliest one's clock, and shorter ones gain unreported periods at their end.
+
+        >>> Counts.stack([Counts.from_bins([0, 7], [3]), Counts.from_bins([0, 7, 14], [1, 5])]).values.tolist()
+        [[3.0, nan], [1.0, 5.0]]
+        """
+        if not series or not all(isinstance(one, Counts) and np.ndim(one.edges) == 1 for one in series):
+            raise InputError("Give a list of one or more Counts, each a single series.")
+        if len({(one.time_unit, one.groups, one.origin is None, one.population is None) for one in series}) > 1:
+            raise InputError(
+                "The series differ in their time unit or groups, or only some have dates or a population. "
+                "Make them alike first."
+            )
+        labels = {"notes": (), "line_list": any(one.line_list for one in series), "total_name": series[0].total_name}
+        if series[0].origin is not None:
+            earliest = min((str(one.origin) for one in series), key=np.datetime64)
+            series = [with_origin(one, earliest) for one in series]
+        longest = max(len(one.values) for one in series)
+        return jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(padded(one, longest)._replace(**labels) for one in series)
+        )
+
+    def unstack(self) -> list[Counts]:
+        """Each series of stacked counts, with its padding."""
+        if np.ndim(self.edges) == 1:
+            return [self]
+        return [jax.tree.map(operator.itemgetter(index), self) for index in range(len(self.edges))]
 
     @classmethod
     def from_events(cls, events: Events, edges: ArrayLike) -> Counts:
@@ -128,6 +169,8 @@ class Counts(Pytree):
 
     def spread(self, seed: int = 0) -> Events:
         """The paper's method: place each case uniformly at random in its period, and read unreported as zero."""
+        if np.ndim(self.edges) > 1:
+            raise InputError("Spreading takes one series of counts. Spread each, and fit the list of Events.")
         if self.total > MAX_SPREAD:
             raise InputError(f"{self.total:,} cases are too many to spread (limit {MAX_SPREAD:,}). Fit the counts.")
         edges = np.asarray(self.edges, np.float64)
@@ -147,4 +190,44 @@ class Counts(Pytree):
         if is_traced(self) or not hasattr(self.values, "shape"):
             return "Counts(traced)"
         groups = f" and {len(self.groups)} groups" if self.groups else ""
-        return f"Counts({self.total} in {len(self.values)} periods{groups}, {int(np.sum(~self.reported))} unreported)"
+        periods = " series of ".join(map(str, np.shape(np.diff(self.edges))))
+        return f"Counts({self.total} in {periods} periods{groups}, {int(np.sum(~self.reported))} unreported)"
+
+
+def padded(counts: Counts, length: int) -> Counts:
+    """With unreported periods of the typical width added, up to this number. On the host."""
+    edges, axis = np.asarray(counts.edges), np.ndim(counts.edges) - 1
+    extra, widths = length - counts.values.shape[axis], [(0, 0)] * counts.values.ndim
+    later = edges[..., -1:] + np.median(np.diff(edges), axis=-1, keepdims=True) * np.arange(1, extra + 1)
+    widths[axis] = (0, extra)
+    values = np.pad(np.asarray(counts.values, np.float64), widths, constant_values=np.nan)
+    return counts._replace(edges=np.concatenate([edges, later], axis=-1), values=values)
+
+
+def with_origin(counts: Counts, origin: str) -> Counts:
+    """The same dates, as times since another origin."""
+    if counts.origin == origin:
+        return counts
+    return counts._replace(edges=clock.from_dates(counts.dates(), counts.time_unit, origin), origin=origin)
+
+
+def as_table(counts: Counts) -> tuple[Array, Array]:
+    """The periods of all series: their widths as a column, and their values with a column for each group."""
+    widths = (counts.edges[..., 1:] - counts.edges[..., :-1]).reshape(-1, 1)
+    return widths, counts.values.reshape(len(widths), -1)
+
+
+def has_groups(counts: Counts) -> bool:
+    """Whether the values have an axis of groups. Unlike `counts.groups`, it holds without labels too."""
+    return np.ndim(counts.values) > np.ndim(counts.edges)
+
+
+def known_edges(counts: Counts) -> np.ndarray:
+    """The edges, for a choice of the model's terms that cannot wait for a trace to run."""
+    if is_traced(counts.edges):
+        raise InputError(
+            "The default terms of the model depend on the length of the periods, whose edges are traced here. Give a "
+            "model with its own Transmission and Reporting, such as the model of a fit to like counts; or trace only "
+            "the values, with Counts.from_bins(edges, values) inside your function."
+        )
+    return np.asarray(counts.edges, np.float64)

@@ -66,7 +66,5 @@ def single_series(events: Events) -> Events:
 
 
 def counts_on_host(counts: Counts) -> Counts:
-    """One series with float64 NumPy leaves."""
-    if np.ndim(counts.edges) != 1:
-        raise InputError("These Counts hold several series. Give one at a time.")
+    """With float64 NumPy leaves."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), counts)

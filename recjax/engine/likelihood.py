@@ -14,7 +14,7 @@ from recjax.engine.binned.filtering import plain_log_likelihood
 from recjax.engine.recursion import scan, scoring
 from recjax.engine.renewal import filtering as renewal
 from recjax.engine.summation import pairwise
-from recjax.engine.validation import check_counts_pair, check_pair, is_plain, over_series, valid
+from recjax.engine.validation import check_counts_pair, check_pair, check_plain, is_plain, over_series, valid
 from recjax.errors import InputError
 from recjax.model import Model, in_range
 
@@ -24,12 +24,13 @@ def log_likelihood(
     events: Events | Counts,
     *,
     integral: Literal["exact", "paper"] = "exact",
-    method: Literal["auto", "scan", "lanes"] = "auto",
+    method: Literal["auto", "scan", "lanes", "filter", "renewal"] = "auto",
     near: Model | None = None,
 ) -> Array:
     """Σ log λ(t_i) - ∫ λ over the window, as a scalar. Stacked series add up.
 
-    For `Counts` it is the log chance of the reports, as docs/counts.md defines it, without the priors of a fit.
+    For `Counts` it is the log-probability of the reports, without the priors of a fit. `method` may then name the
+    likelihood, "filter" or "renewal"; by default it is the one in `model.count_likelihood`.
 
     It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in the precision that JAX is set to. Derivatives are
     with respect to the model's parameters. Traced parameters out of range give NaN, and an overflow gives -inf.
@@ -51,10 +52,12 @@ def log_likelihood(
     -3.4106
     """
     if isinstance(events, Counts):
-        if (integral, method) != ("exact", "auto"):
-            raise InputError("integral and method are for event times. Leave them out for Counts.")
-        check_counts_pair(model, events)
-        return _of_counts(model, unlabelled(events))
+        if integral != "exact" or method not in ("auto", "filter", "renewal"):
+            raise InputError('For Counts, method is "filter" or "renewal"; integral and others are for event times.')
+        check_counts_pair(model, events, stacked=True)
+        if method == "filter":
+            check_plain(model, events)
+        return _of_counts(model, unlabelled(events), method != "renewal" and is_plain(model, events))
     check_pair(model, events)
     check_integral(integral)
     if method not in ("auto", "scan", "lanes"):
@@ -107,11 +110,13 @@ def _judged(value: Array, fine: Array) -> Array:
     return jnp.where(fine & ~(value < jnp.inf), -jnp.inf, value * jnp.where(fine, 1.0, jnp.nan))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=2)
 @modes.boundary
-def _of_counts(model: Model, counts: Counts) -> Array:
-    if is_plain(model, counts):
-        value = plain_log_likelihood(model, counts)
-    else:
-        value = renewal.run(model, counts, lambda step: step.score).sum()
-    return _judged(value, in_range(model))
+def _of_counts(model: Model, counts: Counts, plain: bool) -> Array:
+    def one(series: Counts) -> Array:
+        if plain:
+            return plain_log_likelihood(model, series)
+        return renewal.run(model, series, lambda step: step.predicted.log_probability).sum()
+
+    value = one(counts) if counts.edges.ndim == 1 else jax.vmap(one)(counts).sum()
+    return _judged(value, in_range(model) & ~jnp.isinf(counts.values).any())

@@ -10,6 +10,7 @@ import numpy as np
 
 from recjax.core import Array, is_traced, modes
 from recjax.data import Counts, Events, regions
+from recjax.data.counts import has_groups
 from recjax.engine.recursion import scan
 from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, group_count, has_zones, in_range, polygons, scalars_of
@@ -156,8 +157,8 @@ def _outside(model: Model, events: Events, xp: Any) -> Array:
     return outside
 
 
-def check_counts_pair(model: Model, counts: Counts) -> None:
-    """Refuse counts that the model cannot describe."""
+def check_counts_pair(model: Model, counts: Counts, stacked: bool = False) -> None:
+    """Refuse counts that the model cannot describe, and several series unless they may be `stacked`."""
     check_model(model)
     for role, what in (("marks", "marks"), ("space", "locations")):
         if (part := getattr(model, role)) is not None:
@@ -167,9 +168,9 @@ def check_counts_pair(model: Model, counts: Counts) -> None:
             )
     check_window(model, counts.start, counts.end)
     check_groups(model, counts)
-    if np.ndim(counts.edges) != 1:
+    if np.ndim(counts.edges) > 1 + stacked:
         raise InputError("These Counts hold several series. Give one at a time, or use jax.vmap.")
-    part, groups = model.transmission, np.shape(counts.values)[1:]
+    part, groups = model.transmission, np.shape(counts.values)[np.ndim(counts.edges) :]
     if part is not None and {np.shape(part.sizes), np.shape(part.covariates)[1:-1]} - {(), groups}:
         raise InputError(
             "The transmission's sizes or covariates are for another number of groups than the counts have."
@@ -178,7 +179,15 @@ def check_counts_pair(model: Model, counts: Counts) -> None:
 
 def is_plain(model: Model, counts: Counts) -> bool:
     """Whether these are counts of one series under the continuous-time model, with nothing added."""
-    return np.ndim(counts.values) == 1 and model.transmission is model.reporting is model.coupling is None
+    return not has_groups(counts) and model.transmission is model.reporting is model.coupling is None
+
+
+def check_plain(model: Model, counts: Counts) -> None:
+    """Refuse what the continuous-time filter has no place for."""
+    if not is_plain(model, counts):
+        raise InputError(
+            'method="filter" is for one series, without a coupling, Transmission or Reporting. Leave it out.'
+        )
 
 
 def check_in_time(model: Model) -> None:

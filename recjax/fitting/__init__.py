@@ -1,1 +1,1 @@
-"""From data to a `Fit`: starts, the optimiser, and what is said of its maximum."""
+"""From data to a `Fit`: one objective, one search, and what is said of its maximum."""

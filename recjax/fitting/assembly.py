@@ -11,8 +11,12 @@ from scipy.special import chdtri
 from recjax.core import Array
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, Events
+from recjax.fitting.objective import Objective
 from recjax.fitting.optimiser import Status
-from recjax.fitting.result import Fit
+from recjax.fitting.priors import entries_named
+from recjax.fitting.profile import Maximum
+from recjax.fitting.result import Fit, HawkesTest
+from recjax.fitting.search import Estimate
 from recjax.model import (
     Model,
     Unconstrained,
@@ -34,33 +38,33 @@ _FEW_CASES_PER_PARAMETER = 5
 
 
 def assemble(
-    mapping: Unconstrained,
+    objective: Objective,
+    found: Estimate,
     data: Events | Counts,
-    x: np.ndarray,
-    covariance: np.ndarray,
-    status: Status,
     rate: float,
     poisson: float,
     units: Mapping[str, float] | None = None,
     judged: Sequence[str] | None = None,
     **own: Any,
 ) -> Fit:
-    """The fit at the unconstrained vector `x`. Call it with x64 enabled.
+    """The fit that a search has found. Call it with x64 enabled.
 
     Args:
         rate: The mean number of cases per unit of time and area.
         poisson: The log-likelihood of the background alone.
         units: For each link between groups, the share of cases that a value of 1 stands for.
-        judged: The entries that the data ought to identify, if a prior settles the others.
-        own: The fields that only the method knows, such as `log_likelihood`.
+        judged: The entries that the data ought to identify, if a default prior settles the others.
+        own: The fields that only the method knows, such as `background_share`.
     """
-    values, slopes = values_at(mapping, x)
+    mapping, status, size = objective.mapping, Status(int(found.status)), len(objective.mapping.names)
+    x, covariance = found.x[:size], found.covariance[:size, :size]
+    values, jacobian = values_at(mapping, x)
     model = jax.tree.map(
         lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), unflatten(mapping.template, values)
     )
-    level_slopes, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
-    level_slopes = level_slopes[positions_of(mapping)] * slopes
-    natural = covariance * np.outer(slopes, slopes)
+    of_level, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
+    of_level = of_level[positions_of(mapping)] * jacobian
+    natural = covariance * np.outer(jacobian, jacobian)
     params = dict(zip(entries(model), values.tolist(), strict=True)) | dict(model.productivity.implied)
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
     spreads = dict(zip(mapping.names, np.sqrt(np.diag(covariance)), strict=True))
@@ -68,11 +72,17 @@ def assemble(
     if (
         "kappa" in spreads and model.coupling is None
     ):  # Its own error grows with the choice of time unit; that of H at the mean rate does not.
-        spreads["kappa"] = np.sqrt(np.abs(level_slopes @ covariance @ level_slopes))
-    spreads = spreads if judged is None else {name: spreads[name] for name in judged}
-    unidentified, warnings = _unidentified(model, spreads, data.total, own["log_likelihood"] - poisson, data.groups)
+        spreads["kappa"] = np.sqrt(np.abs(of_level @ covariance @ of_level))
+    settled = np.array(mapping.names, str)[entries_named(mapping, *objective.priors)]
+    spreads = {name: spreads[name] for name in (mapping.names if judged is None else judged) if name not in settled}
+    unidentified, warnings = _unidentified(model, spreads, data.total, found.log_likelihood - poisson, data.groups)
     if status != Status.CONVERGED:
         warnings.insert(0, status.message)
+    elif found.null_status != Status.CONVERGED:
+        warnings.append(
+            "The search with alpha held at 0 did not converge, so the test against Hawkes "
+            + ("may overstate the evidence." if np.isfinite(found.null_log_likelihood) else "is left out.")
+        )
     if type(model.productivity) is productivities.Constant and model.marks is model.transmission is None:
         links = np.nan_to_num(1.0 if model.coupling is None else model.coupling.matrix())
         if np.abs(np.linalg.eigvals(np.atleast_2d(links))).max() * model.productivity.kappa >= 1:
@@ -82,6 +92,9 @@ def assemble(
             )
     own["groups"] = data.groups if model.coupling is not None else None
     own |= {name: getattr(data, name, None) for name in ("time_unit", "origin", "space_unit", "centre")}
+    own["details"] |= {"iterations": int(found.iterations)} | (
+        {"priors": [*objective.priors]} if objective.priors else {}
+    )
     return Fit(
         model=model,
         params=params,
@@ -93,16 +106,29 @@ def assemble(
         unidentified=unidentified,
         warnings=tuple(warnings),
         n_events=data.total,
+        log_likelihood=float(found.log_likelihood),
+        n_parameters=len(found.x),
+        hawkes_test=_hawkes_test(mapping, found),
         data=data,
+        maximum=Maximum(objective, found),
         **own,
     )
 
 
+def _hawkes_test(mapping: Unconstrained, found: Estimate) -> HawkesTest | None:
+    """The ratio of the likelihoods at the two maxima, shrunk by as much as a sandwich raised the variance of alpha."""
+    if not np.isfinite(found.null_log_likelihood):
+        return None
+    alphas, null = np.flatnonzero(entries_named(mapping, "alpha")), float(found.null_log_likelihood)
+    gain = (found.log_likelihood - null) / found.inflation[alphas].max()
+    return HawkesTest.of(float(gain), 0.0, len(alphas))._replace(hawkes_log_likelihood=null)
+
+
 @quickly_compiled
 def _level_and_delay(template: Model, values: Array, rate: Array) -> tuple[Array, Array]:
-    """The slopes of log H at this rate, and the mean delay."""
-    slopes = jax.grad(lambda values: jnp.log(member(unflatten(template, values), 0).productivity(rate)))(values)
-    return slopes, jnp.mean(over_groups(unflatten(template, values), lambda one: one.kernel.mean()))
+    """The gradient of log H at this rate, and the mean delay."""
+    gradient = jax.grad(lambda values: jnp.log(member(unflatten(template, values), 0).productivity(rate)))(values)
+    return gradient, jnp.mean(over_groups(unflatten(template, values), lambda one: one.kernel.mean()))
 
 
 def _unidentified(

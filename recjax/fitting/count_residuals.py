@@ -11,22 +11,22 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtri, smirnov
 
 from recjax.core import Array, checked_levels
-from recjax.core.compiling import quickly_compiled
+from recjax.core.compiling import compiled, in_batches
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Track
 from recjax.engine.binned.observation import Law
 from recjax.engine.renewal import filtering
 from recjax.engine.renewal.equations import OFFSET
 from recjax.engine.renewal.filtering import Predicted
-from recjax.engine.renewal.law import ReportLaw
-from recjax.fitting.binned.problem import CountProblem
-from recjax.fitting.renewal.problem import padded_counts
-from recjax.model import Model, to_all_groups
+from recjax.engine.renewal.observation import ReportLaw
+from recjax.fitting.binned.objective import FilterObjective
+from recjax.fitting.renewal.objective import padded_counts
+from recjax.model import Model, to_all_groups, unflatten
 from recjax.model.variation import term
 
 _LAGS = 10
 _STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
-_WILD = 1e-4  # the chance of so extreme a count anywhere in the series
+_WILD = 1e-4  # the probability of so extreme a count anywhere in the series
 _SIGNIFICANT = 1e-3
 _MANY, _SLIGHT = 3000, 0.05  # from so many counts any model is rejected, so a slight misfit earns no warning
 
@@ -38,7 +38,7 @@ class CountCheck:
     Attributes:
         edges, observed: The periods and their counts; NaN if unreported.
         expected: The mean count given all earlier periods. `quantile` gives bands around it.
-        log_scores: The log chance of the count given all earlier periods; 0 if unreported. They add up to the
+        log_scores: The log-probability of the count given all earlier periods; 0 if unreported. They add up to the
             log-likelihood, and those of periods that the fit has not seen are a held-out score. A common drift
             ties the groups together, so with one they do not quite add up.
         pit: The randomised probability integral transform, independent and uniform under the model; NaN if unreported,
@@ -68,12 +68,12 @@ class CountCheck:
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         """Quantiles of each count given all earlier periods, of shape `levels.shape + expected.shape`."""
-        chances = checked_levels(levels)[(..., *[None] * self.expected.ndim)]
-        high = np.ceil(self.expected / (1 - chances))  # Markov's inequality
+        probabilities = checked_levels(levels)[(..., *[None] * self.expected.ndim)]
+        high = np.ceil(self.expected / (1 - probabilities))  # Markov's inequality
         low = np.full_like(high, -1.0)
         for _ in range(int(np.log2(np.nanmax(high, initial=1.0) + 1)) + 1):
             middle = np.ceil((low + high) / 2)
-            enough = self._law.cdf(middle) >= chances
+            enough = self._law.cdf(middle) >= probabilities
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return np.abs(high)
 
@@ -82,44 +82,52 @@ class CountCheck:
         return f"CountCheck({len(self.observed)} periods, {tests})"
 
 
-def from_track(counts: Counts, problem: CountProblem, x: np.ndarray, track: Track, seed: int) -> CountCheck:
-    """The check at the vector `x`, whose filter output is `track`."""
-    track = jax.tree.map(lambda leaf: leaf[..., 0], track)
-    offspring = problem.offspring(x, track.intensity)
-    return _checked(counts, track.law, track.score, track.under_way < 0.5, track.intensity, offspring, seed)
+def from_filter(counts: Counts, objective: FilterObjective, x: np.ndarray, seed: int) -> tuple[CountCheck, Track]:
+    """The check by the continuous-time filter at the vector `x`, and that filter's output without its state."""
+    lanes = objective.lanes(x[None])
+    track = objective.track(lanes, lambda track: track._replace(state=None))
+    track = jax.tree.map(lambda leaf: leaf.reshape(counts.values.shape), track)
+    model = unflatten(objective.template(), lanes.values[0])
+    offspring = in_batches(lambda rates: _offspring(model, rates), track.intensity.ravel(), 1024)
+    found = track.log_probability, track.under_way < 0.5, track.intensity, offspring.reshape(counts.values.shape)
+    return _checked(counts, track.law, *found, seed), track
 
 
 def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | None = None) -> tuple[CountCheck, float]:
     """The check by the renewal filter, and the share of the expected cases that stem from the background."""
     padded = padded_counts(counts)
-    steps = steps or jax.device_get(Predicted.of(filtering.track(model, padded)[1]))
-    values, rates = padded.values.reshape(steps.cases.shape), (steps.cases + OFFSET) / np.diff(padded.edges)[:, None]
-    judged = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=0) > 1)
-    score, offspring = jax.device_get(_scored(model, steps.law, values, rates / term(model.transmission, "sizes", 1.0)))
+    steps = steps or jax.device_get(filtering.track(model, padded)[1].predicted)
+    values = padded.values.reshape(steps.infections.shape)
+    rates = (steps.infections + OFFSET) / np.diff(padded.edges)[..., None]
+    judged = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=-2) > 1)
+    each, offspring = _of_reports(model, steps.law, values, rates / term(model.transmission, "sizes", 1.0))
     expected = np.where(judged, steps.law.expected, 0.0)
-    law, score, judged, rates, offspring = jax.tree.map(
-        lambda leaf: leaf[: len(counts.values)].reshape(counts.values.shape),
-        (steps.law, np.where(judged, score, 0.0), judged, rates, offspring),
+    found = jax.tree.map(
+        lambda leaf: leaf[..., : counts.edges.shape[-1] - 1, :].reshape(counts.values.shape),
+        (steps.law, np.where(judged, each, 0.0), judged, rates, offspring),
     )
-    share = float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
-    return _checked(counts, law, score, judged, rates, offspring, seed), share
+    return _checked(counts, *found, seed), float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
 
 
-@quickly_compiled
-def _scored(model: Model, law: ReportLaw, values: Array, rates: Array) -> tuple[Array, Array]:
-    offspring = to_all_groups(model, model.productivity(rates), jnp.arange(values.shape[1]))
-    return law.scored(jnp.nan_to_num(values))[0], offspring
+_offspring = compiled(lambda model, rates: model.productivity(rates))
+
+
+@compiled
+def _of_reports(model: Model, law: ReportLaw, values: Array, rates: Array) -> tuple[Array, Array]:
+    offspring = to_all_groups(model, model.productivity(rates), jnp.arange(values.shape[-1]))
+    return law.log_probability(jnp.nan_to_num(values))[0], offspring
 
 
 def _checked(
-    counts: Counts, law: Law | ReportLaw, score: Array, judged: Array, intensity: Array, offspring: Array, seed: int
+    counts: Counts, law: Law | ReportLaw, each: Array, judged: Array, intensity: Array, offspring: Array, seed: int
 ) -> CountCheck:
+    """`each` is the log-probability of each count."""
     observed, random = np.asarray(counts.values, np.float64), np.random.default_rng([seed, _STREAM])
     below, up_to = law.cdf(observed - 1), law.cdf(observed)
     pit = np.where(counts.reported & judged, below + random.random(below.shape) * (up_to - below), np.nan)
     residuals, known = ndtri(np.clip(pit, 1e-15, 1 - 1e-15)), np.isfinite(pit)
     uniformity = _uniformity_bound(pit[known]) if known.any() else np.nan
-    correlations, independence = _ljung_box(residuals)
+    correlations, independence = _ljung_box(np.moveaxis(residuals, counts.edges.ndim - 1, 0))
     warnings = []
     inside = np.mean(np.abs(pit[known] - 0.5) < 0.45) if known.any() else np.nan
     if uniformity < _SIGNIFICANT and (known.sum() < _MANY or abs(inside - 0.9) > _SLIGHT / 2):
@@ -134,9 +142,13 @@ def _checked(
             f"({correlations[lag]:.2f} at lag {lag + 1}, {_p(independence)}). Transmission or reporting may vary in "
             "a way that it lacks; read the parameters as averages."
         )
-    worst = np.unravel_index(np.argmin(np.where(known, score, 0.0)), score.shape)
+    worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
     if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
-        start, place = counts.edges[worst[0]], f" in {counts.groups[worst[1]]}" if counts.groups else ""
+        start, place = (
+            counts.edges[worst[: counts.edges.ndim]],
+            f" in {counts.groups[worst[-1]]}" if counts.groups else "",
+        )
+        place += f" of series {worst[0]}" * (counts.edges.ndim > 1)
         when = f"{start:g}" if counts.origin is None else counts.dates(start).astype("datetime64[D]")
         warnings.append(
             f"The count of {observed[worst]:,.0f}{place} in the period from {when} is far from the "
@@ -147,7 +159,7 @@ def _checked(
         edges=np.asarray(counts.edges, np.float64),
         observed=observed,
         expected=law.expected,
-        log_scores=score,
+        log_scores=each,
         pit=pit,
         residuals=residuals,
         intensity=intensity,

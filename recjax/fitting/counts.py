@@ -3,21 +3,23 @@
 import contextlib
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from recjax.core import is_traced
 from recjax.data import Counts
+from recjax.engine.host import counts_on_host, in_float64
 from recjax.engine.validation import check_model, is_plain
 from recjax.errors import InputError
 from recjax.fitting.binned.fit import fit_filter
-from recjax.fitting.binned.problem import fitted_problem
-from recjax.fitting.optimiser import NEWTON_ITERATIONS
+from recjax.fitting.binned.objective import filter_objective
+from recjax.fitting.count_residuals import from_filter
+from recjax.fitting.objective import Objective, Options
 from recjax.fitting.renewal.defaults import generation_kernel
 from recjax.fitting.renewal.fit import fit_renewal
+from recjax.fitting.renewal.objective import renewal_objective
 from recjax.fitting.result import Fit
-from recjax.model import Model
+from recjax.model import Model, recursive
 from recjax.model.variation import Reporting, Transmission
 
 _FEWEST_REPORTS = 40  # below which only the renewal model, with its priors, is tried
@@ -27,39 +29,25 @@ _BENEFIT = 2.0  # log-likelihood units that the continuous-time model is given
 _CLEAR_LEAD = 20.0  # of the renewal model on fewer of the same counts, after which a backtest tries no other
 
 
-class CountOptions(NamedTuple):
-    """The arguments of `recjax.fit` that bear on counts."""
-
-    fixed: Mapping[str, Any] | None = None
-    method: str | None = None
-    overdispersion: bool | None = None
-    generation_time: Any = None
-    covariates: Any = None
-    limit: int = NEWTON_ITERATIONS
+def count_objective(counts: Counts, model: Model | None, options: Options) -> Objective:
+    """The objective that the arguments alone decide on, as a trace needs it."""
+    counts = counts if is_traced(counts) else counts_on_host(counts)
+    form, options = _settled(counts, model, options)
+    if options.method == "renewal" or (options.method is None and model is None):
+        return renewal_objective(counts, form, options)
+    objective = filter_objective(counts, form, options)
+    return objective.with_noise(counts) if options.overdispersion else objective
 
 
 def fit_counts(
-    counts: Counts, form: Model, options: CountOptions, earlier: Fit | None = None, brief: bool = False
+    counts: Counts, model: Model | None, options: Options, earlier: Fit | None = None, test: bool = True
 ) -> Fit:
-    """`recjax.fit` for `Counts`, by either filter. `earlier` and `brief` are as in `fit_renewal`. Enable x64 first."""
-    fixed, method, overdispersion, generation_time, covariates, limit = options
-    check_model(form)
-    if generation_time is not None:
-        form = form._replace(kernel=generation_kernel(generation_time))
-        fixed = {name: getattr(form.kernel, name) for name in ("shape", "beta")} | dict(fixed or {})
-    plain = (
-        is_plain(form, counts)
-        and covariates is None
-        and {name.partition("[")[0] for name in fixed or ()} <= {*form.params, "alpha"}
-    )
-    if method == "filter" or (method is None and plain and overdispersion is False):
-        if covariates is not None:
-            raise InputError('method="filter" has no covariates of transmission. Leave out one of the two.')
-        return fit_filter(counts, form, fixed, overdispersion, limit, brief)
-    if overdispersion is False:
-        form = form._replace(transmission=form.transmission or Transmission(), reporting=form.reporting or Reporting())
-    renewal = fit_renewal(counts, form, fixed, limit, covariates, earlier, brief)
-    if method == "renewal" or not plain or generation_time is not None or counts.reported.sum() < _FEWEST_REPORTS:
+    """`recjax.fit` for `Counts`, by either filter. `earlier` and `test` are as in `fit_renewal`. Enable x64 first."""
+    (form, options), overdispersion = _settled(counts, model, options), options.overdispersion
+    if options.method == "filter":
+        return fit_filter(counts, form, options, test)
+    renewal = fit_renewal(counts, form, options, earlier, test)
+    if options.method == "renewal" or counts.reported.sum() < _FEWEST_REPORTS:
         return renewal
     rivals: list[bool | None] = [False] if not overdispersion and _is_calm(renewal, counts) else []
     if renewal.params.get("alpha", 0.0) > _STEEP:
@@ -68,7 +56,7 @@ def fit_counts(
         rivals, renewal.details["lead"] = [], earlier.details["lead"]
     for noise in rivals:
         with contextlib.suppress(InputError):  # a kernel that the filter cannot take
-            other = fit_filter(counts, form, fixed, noise, limit, brief)
+            other = fit_filter(counts, form, options._replace(overdispersion=noise), test)
             lead = renewal.log_likelihood - renewal.details["effective_parameters"] - _merit(other, counts)
             if other.converged and lead <= _BENEFIT:
                 return other
@@ -80,6 +68,29 @@ def fit_counts(
         'in reports and for changing transmission. method="renewal" asks for that without this warning.'
     )
     return dataclasses.replace(renewal, warnings=(*renewal.warnings, note))
+
+
+def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Model, Options]:
+    """With the generation time in the kernel, and with a method unless either likelihood would do."""
+    form, (fixed, priors, method, overdispersion) = (
+        recursive(1.0, 1.0, 1.0, 1.0) if model is None else model,
+        options[:4],
+    )
+    check_model(form)
+    if options.generation_time is not None:
+        form = form._replace(kernel=generation_kernel(options.generation_time))
+        fixed = {name: getattr(form.kernel, name) for name in ("shape", "beta")} | dict(fixed or {})
+    named = {str(name).partition("[")[0] for given in (fixed, priors) if isinstance(given, Mapping) for name in given}
+    plain = is_plain(form, counts) and options.covariates is None and named <= {*form.params, "alpha"}
+    if method is None and plain and overdispersion is False:
+        method = "filter"
+    elif method is None and (not plain or options.generation_time is not None):
+        method = "renewal"
+    if method == "filter" and options.covariates is not None:
+        raise InputError('method="filter" has no covariates of transmission. Leave out one of the two.')
+    if method == "renewal" and overdispersion is False:
+        form = form._replace(transmission=form.transmission or Transmission(), reporting=form.reporting or Reporting())
+    return form if is_traced(form) else in_float64(form), options._replace(fixed=fixed, method=method)
 
 
 def _is_calm(fit: Fit, counts: Counts) -> bool:
@@ -98,7 +109,6 @@ def _is_calm(fit: Fit, counts: Counts) -> bool:
 
 def _merit(fit: Fit, counts: Counts) -> float:
     """Akaike's measure on the reports after the first, on which the renewal model is conditional."""
-    with jax.enable_x64(True):
-        problem, x = fitted_problem(fit, counts)
-        first = problem.scores(x[None])[np.argmax(counts.reported), 0]
-    return fit.log_likelihood - first - fit.n_parameters
+    assert fit.maximum is not None
+    each = from_filter(counts, fit.maximum.objective, fit.maximum.estimate.x, 0)[0].log_scores  # type: ignore[arg-type]
+    return each[np.cumsum(counts.reported, axis=-1) > 1].sum() - fit.n_parameters

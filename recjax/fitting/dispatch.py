@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -14,19 +15,21 @@ from recjax.data import Counts, Events
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
-from recjax.fitting.counts import CountOptions, fit_counts
+from recjax.fitting.counts import fit_counts
+from recjax.fitting.events.defaults import default_model
 from recjax.fitting.events.fit import fit_events
-from recjax.fitting.events.search import default_model, iteration_limit
+from recjax.fitting.objective import Options
 from recjax.fitting.result import Fit
+from recjax.fitting.search import iteration_limit
 from recjax.fitting.spread import fit_spread
-from recjax.model import Model, belongs, recursive
+from recjax.model import Model, belongs
 
 _DRAWS = 5
 _SHORT_DELAY = 2.0  # periods of a line list
 
 
 def fit(
-    data: Events | Counts | Sequence[Events],
+    data: Events | Counts | Sequence[Events] | Sequence[Counts],
     model: Model | None = None,
     *,
     fixed: Mapping[str, Any] | None = None,
@@ -40,14 +43,15 @@ def fit(
     generation_time: tuple[float, float] | None = None,
     covariates: ArrayLike | None = None,
     precision: float | None = None,
+    priors: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fit a model by maximum likelihood, in float64 whatever JAX is set to.
+    """Fit a model by maximum likelihood, or with priors by MAP, in float64 whatever JAX is set to.
 
     Starts come from the data, so any time unit will do. Anything doubtful is in `fit.warnings`, and is also raised as
     a `RecjaxWarning`. For use under `jit` or `vmap`, see `recjax.solve`.
 
     Args:
-        data: Events, a list of independent series of them, or counts.
+        data: Events or counts; or a list of independent series of either, which then share all parameters.
         model: The form to fit; its values are one more start. By default the recursive model with alpha free,
             coupled if the data have groups.
         fixed: Parameters to hold, with their values, such as `{"alpha": 1.0}`.
@@ -64,6 +68,9 @@ def fit(
             (periods, groups, k). Further rows are for the periods to be forecast.
         precision: The length to which locations are known. Events at an earlier one's place are moved at random by up
             to half of it. By default it comes from the spacing of such places, and 0 moves none.
+        priors: By parameter, in place of any default: `(median, standard deviation)` of a normal prior on the
+            unconstrained scale, such as the log; or the parameter's own distribution, as an object with `log_prob`
+            or a JAX function that gives its log density.
 
     >>> import jax, recjax as rj
     >>> events = rj.simulate(jax.random.key(0), rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0), end=5000.0)
@@ -71,33 +78,23 @@ def fit(
     >>> result.converged, round(result.params["alpha"])
     (True, 1)
     """
-    if is_traced((data, model, fixed)):
+    if is_traced((data, model, fixed, priors)):
         raise InputError("recjax.fit runs on the host. Under jit, vmap or grad, use recjax.solve.")
-    if isinstance(data, list | tuple) and data and all(isinstance(series, Events) for series in data):
-        data = Events.stack(data)
-    if not isinstance(data, Events | Counts):
-        raise InputError(f"Cannot fit a {type(data).__name__}. Use Events.from_times, Counts.from_bins or recjax.read.")
-    renewing = isinstance(data, Counts) and method != "spread"
-    form = model if model is not None else recursive(1.0, 1.0, 1.0, 1.0) if renewing else default_model(data)
-    if not renewing and (generation_time is not None or covariates is not None):
-        raise InputError('generation_time and covariates are for Counts, without method="spread". Leave them out.')
-
-    def fit_times(events: Events) -> Fit:
-        return fit_events(events, form, fixed, integral, optimizer, max_iterations, precision)
-
-    _check_method(data, method, overdispersion, integral != "exact" or optimizer is not None)
+    data, limit = one_data_set(data), iteration_limit(max_iterations, optimizer)
+    options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit)
+    check_options(data, options)
     with jax.enable_x64(True):
-        if isinstance(data, Events):
-            result = fit_times(data)
-        elif method == "spread":
-            check_counts_pair(form, data)
-            spreads = _DRAWS if draws is None else whole(draws, "draws", 1)
-            result = fit_spread(counts_on_host(data), fit_times, spreads, whole(seed, "seed", 0))
+        if isinstance(data, Counts) and method != "spread":
+            result = fit_counts(counts_on_host(data), model, options)
         else:
-            options = CountOptions(
-                fixed, method, overdispersion, generation_time, covariates, iteration_limit(max_iterations, None)
-            )
-            result = fit_counts(counts_on_host(data), form, options)
+            form = default_model(data) if model is None else model
+            fit_times = partial(fit_events, model=form, options=options, precision=precision)
+            if isinstance(data, Events):
+                result = fit_times(data)
+            else:
+                check_counts_pair(form, data)
+                spreads = _DRAWS if draws is None else whole(draws, "draws", 1)
+                result = fit_spread(counts_on_host(data), fit_times, spreads, whole(seed, "seed", 0))
     found = [*result.warnings, *_line_list_warnings(result, data)]
     if draws is not None and method != "spread":
         found.append(f"draws={draws} has no effect, since this fit spreads no counts at random. Leave it out.")
@@ -127,7 +124,24 @@ def _line_list_warnings(result: Fit, data: Events | Counts) -> list[str]:
     ]
 
 
-def _check_method(data: Events | Counts, method: str | None, overdispersion: bool | None, for_times: bool) -> None:
+def one_data_set(data: Any) -> Events | Counts:
+    """A list of series is stacked."""
+    for kind in (Events, Counts):
+        if isinstance(data, list | tuple) and data and all(isinstance(series, kind) for series in data):
+            return kind.stack(data)
+    if not isinstance(data, Events | Counts):
+        raise InputError(f"Cannot fit a {type(data).__name__}. Use Events.from_times, Counts.from_bins or recjax.read.")
+    return data
+
+
+def check_options(data: Events | Counts, options: Options) -> None:
+    """Refuse those that do not apply to the data, or to each other."""
+    method, overdispersion = options.method, options.overdispersion
+    if isinstance(data, Events) or method == "spread":
+        if options.generation_time is not None or options.covariates is not None:
+            raise InputError('generation_time and covariates are for Counts, without method="spread". Leave them out.')
+    elif options.integral != "exact" or options.optimizer is not None:
+        raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')
     if method not in (None, "renewal", "filter", "spread"):
         raise InputError(f'method must be "renewal", "filter" or "spread"; got {method!r}.')
     if overdispersion not in (None, True, False):
@@ -135,9 +149,7 @@ def _check_method(data: Events | Counts, method: str | None, overdispersion: boo
     if isinstance(data, Events):
         if method is not None or overdispersion:
             raise InputError("method and overdispersion are for Counts, and these are Events. Leave them out.")
-    elif not data.total:
+    elif not is_traced(data) and not data.total:
         raise InputError("No case is reported in the window, so nothing can be fitted. Check the data and the window.")
     elif method == "spread" and overdispersion:
         raise InputError('method="spread" has no overdispersion. Leave out one of the two.')
-    elif method != "spread" and for_times:
-        raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')

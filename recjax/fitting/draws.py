@@ -3,11 +3,15 @@
 import numpy as np
 from scipy.special import chdtri
 
+from recjax.data import Counts
+from recjax.engine.binned.filtering import Periods
+from recjax.engine.host import in_float64
+from recjax.fitting.binned.objective import FilterObjective
 from recjax.fitting.result import Fit
 from recjax.model import Unconstrained, limits_of, may_vanish, to_real
 
 DRAWS = 64
-_WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
+WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
 
 
 def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -15,28 +19,43 @@ def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     values = np.array([fit.params[name] for name in fit.free])
     lower, upper = limits_of(Unconstrained(fit.model, fit.free))
     with np.errstate(all="ignore"):
-        slopes = np.where(np.isinf(lower) & np.isinf(upper), 1.0, 1 / (values - lower) + 1 / (upper - values))
+        jacobian = np.where(np.isinf(lower) & np.isinf(upper), 1.0, 1 / (values - lower) + 1 / (upper - values))
         # A link near 0 has a huge error on the log scale, which would spoil the precision of the other draws.
         vague = [may_vanish(fit.model, name) and not fit.stderr[name] < fit.params[name] for name in fit.free]
-        slopes = np.where(vague, 0.0, slopes)
+        jacobian = np.where(vague, 0.0, jacobian)
         return to_real(values, lower, upper), np.nan_to_num(
-            fit.covariance * np.outer(slopes, slopes), posinf=0, neginf=0
+            fit.covariance * np.outer(jacobian, jacobian), posinf=0, neginf=0
         )
 
 
-def draw_vectors(random: np.random.Generator, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The estimate and `DRAWS - 1` normal draws around it, in mirrored pairs."""
+def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The estimate and `DRAWS - 1` draws: a sampler's, or else normal ones in mirrored pairs."""
+    if fit.sampled is not None:
+        drawn = np.resize(random.permutation(fit.sampled), (DRAWS - 1, fit.sampled.shape[1]))
+        return np.vstack([x, np.pad(drawn, [(0, 0), (0, len(x) - drawn.shape[1])])])
     variances, axes = np.linalg.eigh(covariance)
-    offsets = random.standard_normal((DRAWS // 2, len(x))) * np.sqrt(np.clip(variances, 0, _WIDEST**2)) @ axes.T
+    offsets = random.standard_normal((DRAWS // 2, len(x))) * np.sqrt(np.clip(variances, 0, WIDEST**2)) @ axes.T
     return x + np.vstack([np.zeros((1, len(x))), offsets, -offsets[:-1]])
 
 
-def mirrored_draws(random: np.random.Generator, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Half as many as `draw_vectors`, in whole pairs, for a likelihood that costs more."""
-    return draw_vectors(random, x, covariance)[np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()]
+def in_pairs(vectors: np.ndarray, count: int) -> np.ndarray:
+    """So many of the draws of `draw_vectors`, for a likelihood that costs more: first one half, and then its mirror."""
+    return vectors[np.add.outer([1, DRAWS // 2 + 1], np.arange(count // 2)).ravel()]
 
 
-def plausible(log_likelihoods: np.ndarray, free: int, inflation: float = 1.0) -> np.ndarray:
-    """The indices of the draws that the data do not rule out. With few data, normal draws can land anywhere."""
-    kept = 2 * (log_likelihoods[0] - log_likelihoods) <= inflation * chdtri(max(free, 1), 1e-4)
+def least_plausible(fit: Fit, best: float, free: int, inflation: float = 1.0) -> float:
+    """The log-likelihood below which the data rule out a draw. With few data, normal draws can land anywhere."""
+    return -np.inf if fit.sampled is not None else best - inflation * chdtri(max(free, 1), 1e-4) / 2
+
+
+def plausible(fit: Fit, log_likelihoods: np.ndarray, free: int, inflation: float = 1.0) -> np.ndarray:
+    """The indices of the estimate, which comes first, and of the draws that the data do not rule out."""
+    kept = log_likelihoods >= least_plausible(fit, log_likelihoods[0], free, inflation)
     return np.flatnonzero(kept | (np.arange(len(kept)) == 0))
+
+
+def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray]:
+    """The counts under the continuous-time filter, and the fit's vector. Other methods have no noise."""
+    periods = Periods.of(counts, fit.details.get("period"))
+    objective = FilterObjective(Unconstrained(in_float64(fit.model), fit.free), periods, {}, period=periods.typical)
+    return objective, objective.in_full(np.array(fit.details.get("vector", estimate_of(fit)[0])))

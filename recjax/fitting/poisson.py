@@ -11,7 +11,8 @@ from recjax.engine.background import background_mass, background_rate
 from recjax.engine.validation import over_series
 from recjax.fitting import starts
 from recjax.fitting.events.coupled import group_cases
-from recjax.fitting.optimiser import NEWTON_ITERATIONS, Problem, maximise
+from recjax.fitting.objective import NEWTON_ITERATIONS, Objective
+from recjax.fitting.optimiser import newton
 from recjax.model import Model, Unconstrained, entries, has_zones, in_background, with_values
 from recjax.model.backgrounds import Constant
 
@@ -34,10 +35,10 @@ def background_log_likelihood(model: Model, data: Events | Counts, rate: float, 
         or has_zones(model)
     ):
         mapping = Unconstrained(model, tuple(name for name in entries(model) if in_background(model, name)))
-        model, value = _maximum(_BackgroundOnly(mapping, unlabelled(data), rate))
+        model, value = _maximum(_BackgroundOnly(mapping, unlabelled(data), {}), rate)
     if isinstance(data, Events):
         return float(value)
-    means = np.asarray(model.background.integral(data.edges[:-1], np.diff(data.edges)))[data.reported]
+    means = np.asarray(model.background.integral(data.edges[..., :-1], np.diff(data.edges)))[data.reported]
     cases = data.values[data.reported]
     spread = independent_log_likelihood(cases, means, np.geomspace(0.05, 1e4, 60)) if noisy else -np.inf
     return float(max(np.sum(xlogy(cases, means) - means - gammaln(cases + 1)), spread))
@@ -50,18 +51,18 @@ def independent_log_likelihood(cases: np.ndarray, means: np.ndarray, sizes: np.n
     return float(np.sum(ways + xlogy(cases, means / (sizes + means)) - sizes * np.log1p(means / sizes), axis=1).max())
 
 
-class _BackgroundOnly(Problem):
+class _BackgroundOnly(Objective):
     """For counts, the value is less that of means equal to the counts, which keeps it small."""
 
-    mapping: Unconstrained
-    data: Events | Counts
-    rate: Array
     located: Array = None
 
-    def __call__(self, x: Array) -> Array:
+    def log_likelihood(self, x: Array) -> Array:
         model, data = self.mapping.to_model(x), self.data
         if isinstance(data, Counts):
-            means, cases = model.background.integral(data.edges[:-1], jnp.diff(data.edges)), jnp.nan_to_num(data.values)
+            means, cases = (
+                model.background.integral(data.edges[..., :-1], jnp.diff(data.edges)),
+                jnp.nan_to_num(data.values),
+            )
             terms = cases * jnp.log(jnp.where(cases > 0, means, 1.0) / jnp.maximum(cases, 1.0)) + cases - means
             return jnp.where(data.reported, terms, 0.0).sum()
 
@@ -72,20 +73,17 @@ class _BackgroundOnly(Problem):
 
         return over_series(one, data, self.located).sum()
 
-    def basis(self) -> Array:
-        start, span = jnp.min(self.data.start), jnp.max(self.data.end - self.data.start)
-        if self.mapping.template.coupling is not None:
-            return jnp.eye(len(self.mapping.names))
-        return starts.basis(self.mapping, self.mapping.to_vector(), self.rate, start, span)
-
-    def size(self) -> Array:
-        return jnp.nansum(self.data.values if isinstance(self.data, Counts) else self.data.count)
-
 
 @jax.jit
-def _maximum(problem: _BackgroundOnly) -> tuple[Model, Array]:
-    start, pattern = problem.mapping.to_vector(), problem.mapping.template.pattern
-    if pattern is not None and isinstance(problem.data, Events):
-        problem = problem._replace(located=pattern.locate(problem.data.locations))
-    point = maximise(problem, start, np.ones(len(start), bool), NEWTON_ITERATIONS).point
-    return problem.mapping.to_model(point.x), point.value
+def _maximum(objective: _BackgroundOnly, rate: Array) -> tuple[Model, Array]:
+    mapping, data = objective.mapping, objective.data
+    start, pattern, basis = mapping.to_vector(), mapping.template.pattern, jnp.eye(len(mapping.names))
+    if mapping.template.coupling is None:
+        basis = starts.basis(mapping, start, rate, jnp.min(data.start), jnp.max(data.end - data.start))
+    objective = objective._replace(
+        basis=basis, size=jnp.nansum(data.values if isinstance(data, Counts) else data.count)
+    )
+    if pattern is not None:
+        objective = objective._replace(located=pattern.locate(data.locations))
+    point = newton(objective, objective.unvisited(start), np.ones(len(start), bool), NEWTON_ITERATIONS).point
+    return mapping.to_model(point.x), point.value

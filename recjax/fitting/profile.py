@@ -3,45 +3,45 @@
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from recjax.core import Array
 from recjax.errors import RecjaxWarning
-from recjax.fitting.optimiser import NEWTON_ITERATIONS, Problem, Search, Status, maximise
+from recjax.fitting.objective import NEWTON_ITERATIONS, Objective
+from recjax.fitting.optimiser import Status, optimise
+from recjax.fitting.search import Estimate
 
 _FARTHEST = 25.0  # on the unconstrained scale, unless the standard error is larger than 1
 
 
 class Maximum(NamedTuple):
-    """A maximised problem. The model's free parameters come first in `x`."""
+    """An objective, and what its search found."""
 
-    problem: Problem
-    x: np.ndarray
-    value: float
-    covariance: np.ndarray
+    objective: Objective
+    estimate: Estimate
 
 
 def profile_interval(maximum: Maximum, index: int, reach: float) -> np.ndarray:
-    """Where the signed root of the likelihood ratio for `x[index]` is -reach and +reach; infinite if it never is."""
+    """Where the signed root of the likelihood ratio for `x[index]` is -reach and +reach; infinite if it never is.
+
+    The ratio is shrunk by the most that a sandwich raised a variance. Call it with x64 enabled.
+    """
     from scipy.optimize import brentq
 
-    free = np.arange(len(maximum.x)) != index
-    visited, troubles = {0.0: (maximum.x, 0.0)}, set()
+    objective, best = maximum.objective.ready(), maximum.estimate
+    free, guess = np.arange(len(best.x)) != index, -np.linalg.pinv(best.covariance)
+    visited, troubles = {0.0: (best.x, 0.0)}, set()
     # The other entries follow the valley of the quadratic approximation, where that is trustworthy.
-    error = float(np.sqrt(maximum.covariance[index, index]))
-    valley = maximum.covariance[index] / error**2 if error < 1 else ~free * 1.0
+    error = float(np.sqrt(best.covariance[index, index]))
+    valley = best.covariance[index] / error**2 if error < 1 else ~free * 1.0
+    inflation = best.inflation[: len(objective.mapping.names)].max()
 
     def excess(offset: float) -> float:
         if offset not in visited:
             nearest = min(visited, key=lambda known: abs(known - offset))
-            with jax.enable_x64(True):
-                found = jax.device_get(
-                    (_climb if maximum.problem.on_host else _compiled_climb)(
-                        maximum.problem, visited[nearest][0] + (offset - nearest) * valley, free
-                    )
-                )
-            drop = maximum.value - float(found.point.value)
+            start = objective.unvisited(visited[nearest][0] + (offset - nearest) * valley)._replace(hessian=guess)
+            found = optimise(objective, start, free, NEWTON_ITERATIONS, -np.inf, None)
+            drop = float(best.log_density - found.point.value) / inflation
             if found.status not in (Status.CONVERGED, Status.NOT_FINITE):
                 troubles.add("The profile did not converge at every point, so its interval may be too narrow.")
             if drop < -1e-3:
@@ -57,14 +57,7 @@ def profile_interval(maximum: Maximum, index: int, reach: float) -> np.ndarray:
         ends.append(brentq(excess, inner, outer, xtol=1e-5 * abs(outer)) if excess(outer) >= 0 else side * np.inf)
     for trouble in sorted(troubles):
         warnings.warn(trouble, RecjaxWarning, stacklevel=3)
-    return maximum.x[index] + np.array(ends)
-
-
-def _climb(problem: Problem, x: Array, free: Array) -> Search:
-    return maximise(problem, x, free, NEWTON_ITERATIONS)
-
-
-_compiled_climb = jax.jit(_climb)
+    return best.x[index] + np.array(ends)
 
 
 def link_interval(value: Array, reach: Array, xp: Any) -> tuple[Array, Array]:

@@ -8,16 +8,17 @@ import os
 from statistics import NormalDist
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from scipy.special import chdtrc
 
 from recjax.core.files import read_json, write_json
-from recjax.data import Counts, Events
+from recjax.data import Counts, Events, in_groups
 from recjax.data.projection import checked_centre
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
-from recjax.fitting.alignment import aligned
+from recjax.fitting.alignment import in_plane, on_clock
 from recjax.fitting.profile import Maximum, link_interval, profile_interval
 from recjax.model import Model, belongs, declarations_of, entries, from_real, is_link, labelled, may_vanish, to_real
 from recjax.model.description import describe, rebuild
@@ -51,12 +52,12 @@ class Fit:
         params, stderr: Every parameter by name. A fixed one has a standard error of 0.
         free: The names of the fitted parameters, in the order of `covariance`.
         covariance: Their covariance matrix.
-        log_likelihood: At the estimate.
+        log_likelihood: At the estimate, without any priors.
         n_parameters: How many numbers were fitted, for `aic` and `bic`.
         converged: Whether the search ended at a maximum.
         unidentified: The parameters that the data do not pin down.
         warnings: Everything to beware of, in words.
-        method: "events" for exact times; for counts, how they were fitted.
+        method: "events" for exact times. For counts it names the likelihood: "renewal", "filter" or "spread".
         n_events: The number of cases.
         time_unit, origin, space_unit: Those of the data, or None.
         centre: The longitude and latitude about which their locations were projected, or None.
@@ -92,7 +93,13 @@ class Fit:
     hawkes_test: HawkesTest | None
     details: dict[str, Any]
     data: Events | Counts | None = None
-    maximum: Maximum | None = None  # for `profile_interval`; neither saved nor promised
+    maximum: Maximum | None = None  # for `profile_interval` and `recjax.sample`; neither saved nor promised
+    sampled: np.ndarray | None = None  # draws of its vector, in the copy that stands for `Draws`; likewise
+
+    @property
+    def estimator(self) -> str:
+        """The words "MAP" if priors had a part in the estimates, and else "maximum likelihood"."""
+        return "MAP" if self.method == "renewal" or self.details.get("priors") else "maximum likelihood"
 
     @property
     def aic(self) -> float:
@@ -113,8 +120,8 @@ class Fit:
         for name in self.free:
             lower, upper, value = *np.array(declared[name][:2], float), np.float64(self.params[name])
             with np.errstate(all="ignore"):
-                slope = 1 / (value - lower) + 1 / (upper - value) if np.isfinite([lower, upper]).any() else 1.0
-                ends = to_real(value, lower, upper) + reach * slope * self.stderr[name] * np.array([-1, 1])
+                jacobian = 1 / (value - lower) + 1 / (upper - value) if np.isfinite([lower, upper]).any() else 1.0
+                ends = to_real(value, lower, upper) + reach * jacobian * self.stderr[name] * np.array([-1, 1])
                 low, high = np.sort(from_real(ends, lower, upper)) if np.isfinite(ends).all() else (lower, upper)
                 if may_vanish(self.model, name):
                     low, high = link_interval(value, reach * self.stderr[name] / value, np)
@@ -134,7 +141,8 @@ class Fit:
             )
         if not self.converged:
             raise InputError("The fit did not converge, so there is no maximum to profile from. See fit.warnings.")
-        ends = profile_interval(self.maximum, self.free.index(name), _quantile(level))
+        with jax.enable_x64(True):
+            ends = profile_interval(self.maximum, self.free.index(name), _quantile(level))
         low, high = np.sort(from_real(ends, *np.array(entries(self.model)[name][:2], float)))
         return float(low), float(high)
 
@@ -145,7 +153,14 @@ class Fit:
         """
         if not isinstance(data, Events | Counts):
             raise InputError(f"Expected Events or Counts; got {type(data).__name__}.")
-        found: Any = aligned(self, data)
+        for own, given in [(self.time_unit, data.time_unit), (self.space_unit, getattr(data, "space_unit", None))]:
+            if None not in (own, given) and own != given:
+                raise InputError(f"The fit's unit is {own} but the data's is {given}. Read them in the same unit.")
+        if self.groups is not None and data.groups is None:
+            raise InputError("The fit has groups, but the data have none. Give group= or groups=, or read with by=.")
+        found: Any = data if self.groups in (None, data.groups) else in_groups(data, self.groups or ())
+        found = in_plane(found, self.model, self.centre) if isinstance(found, Events) else found
+        found = on_clock(found, self.model, self.origin, bool((self.details.get("overdispersion") or {}).get("season")))
         return found
 
     def unit(self, name: str) -> str:
@@ -169,7 +184,9 @@ class Fit:
         width = max(map(len, ["parameter", *shown.values()]))
         lines = [f"Warning: {warning}" for warning in self.warnings]
         cases = f"{self.n_events:,} case{'s' * (self.n_events != 1)}"
-        lines.append(f"Fit to {cases} ({self.method}): {'converged' if self.converged else 'NOT converged'}")
+        lines.append(
+            f"Fit to {cases} ({self.method}, {self.estimator}): {'converged' if self.converged else 'NOT converged'}"
+        )
         lines.append(f"  {'parameter':{width}} {'estimate':>11} {'std. error':>11}  {'95% interval':24} unit")
         for name, label in shown.items():
             value = self.params[name]
@@ -227,7 +244,7 @@ class Fit:
             raise InputError(f"{path} is not a whole saved fit ({type(error).__name__}: {error}).") from None
 
 
-_STORED = [field.name for field in dataclasses.fields(Fit) if field.name not in ("data", "maximum")]
+_STORED = [field.name for field in dataclasses.fields(Fit) if field.name not in ("data", "maximum", "sampled")]
 
 
 def shown_entries(fit: Fit) -> dict[str, str]:

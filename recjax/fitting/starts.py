@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
+from recjax.fitting.priors import entries_named
 from recjax.model import Model, Part, Unconstrained, productivities, with_values
 
 AnyPart = TypeVar("AnyPart", bound=Part)
@@ -21,12 +22,8 @@ SPREADS = (0.003, 0.02, 0.15)  # as shares of the region's side
 
 def nests_hawkes(mapping: Unconstrained) -> bool:
     """Whether the free parameters include the power law's alpha."""
-    return isinstance(mapping.template.productivity, productivities.PowerLaw) and bool(alphas(mapping).any())
-
-
-def alphas(mapping: Unconstrained) -> np.ndarray:
-    """Which entries are alpha, of all groups or of one."""
-    return np.array([name.partition("[")[0] == "alpha" for name in mapping.names], bool)
+    is_power_law = isinstance(mapping.template.productivity, productivities.PowerLaw)
+    return is_power_law and bool(entries_named(mapping, "alpha").any())
 
 
 def candidates(
@@ -78,8 +75,8 @@ def basis(mapping: Unconstrained, x: Array, rate: Array, start: Array, duration:
 
     shaping = mapping.template.background.declarations() | mapping.template.productivity.declarations()
     floor = np.array([1e-3 if name.partition("[")[0] in shaping else 1.0 for name in mapping.names])
-    slopes = jnp.nan_to_num(jax.jacfwd(logs)(x), posinf=0.0, neginf=0.0)
-    metric = jnp.sum(slopes[:, :, None] * slopes[:, None], axis=0) / 32 + np.diag(floor)
+    jacobian = jnp.nan_to_num(jax.jacfwd(logs)(x), posinf=0.0, neginf=0.0)
+    metric = jnp.sum(jacobian[:, :, None] * jacobian[:, None], axis=0) / 32 + np.diag(floor)
     sizes, axes = jnp.linalg.eigh(metric)
     return axes / jnp.sqrt(jnp.maximum(sizes, floor.min()))
 

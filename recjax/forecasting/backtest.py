@@ -17,7 +17,8 @@ from recjax.engine.binned.filtering import Period
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
-from recjax.fitting.counts import CountOptions, fit_counts
+from recjax.fitting.counts import fit_counts
+from recjax.fitting.objective import Options
 from recjax.fitting.result import Fit
 from recjax.forecasting.baselines import Autoregression, last_value
 from recjax.forecasting.forecast import LEVELS, MOST_HORIZON, MOST_PATHS
@@ -72,12 +73,14 @@ def backtest(
     seed = int(generator(key).integers(2**62))
     if not isinstance(counts, Counts):
         raise InputError(f"A backtest needs Counts; got {type(counts).__name__}. See Counts.from_events.")
+    if counts.edges.ndim > 1:
+        raise InputError("These Counts hold several series. Give one at a time.")
     counts, levels = counts_on_host(counts), np.array(LEVELS)
     horizon, paths = whole(horizon, "horizon", 1, MOST_HORIZON), whole(paths, "paths", 1, MOST_PATHS)
     if method not in (None, "renewal", "filter"):
         raise InputError(f'A backtest takes method="renewal" or "filter", or none; got {method!r}.')
     forms = {
-        name: (model, CountOptions(held, method, None, generation_time))
+        name: (model, Options(held, method=method, generation_time=generation_time))
         for name, (model, held) in _forms(counts, models, fixed or {}).items()
     }
     if vintages is None:
@@ -101,7 +104,7 @@ def backtest(
         autoregressions = [Autoregression.fit(column[: block[0]], waves) for column in values]
         with jax.enable_x64(True):
             for name, (model, options) in forms.items():
-                fits[name] = fit_counts(past, model, options, fits.get(name), brief=True)
+                fits[name] = fit_counts(past, model, options, fits.get(name), test=False)
                 ensembles[name] = CountEnsemble(np.random.default_rng([seed, block[0], 0]), fits[name], seen, block[0])
                 failed[name] += not fits[name].converged
             for known in block:

@@ -42,13 +42,15 @@ def event_paths(
                 f"A forecast draws marks from reference={law.reference:g} upwards, but these start at {smallest:g}. "
                 "Fit again with that reference."
             )
-    mapping, vectors = Unconstrained(in_float64(fit.model), fit.free), draw_vectors(random, *estimate_of(fit))
+    mapping, vectors = Unconstrained(in_float64(fit.model), fit.free), draw_vectors(random, fit, *estimate_of(fit))
     events = as_fitted(fit, single_series(events))
     if long := is_sampled(fit.model, events):  # so many events leave no draw implausible, and make each costly
         vectors = vectors[np.add.outer(1 + np.arange(_FEW_DRAWS // 2), [0, len(vectors) // 2]).ravel()]
     else:
         events = unlabelled(prepared(events))
-        vectors = vectors[plausible(np.array([_score(mapping, x, events) for x in vectors]), len(fit.free))]
+        vectors = vectors[
+            plausible(fit, np.array([_log_likelihood(mapping, x, events) for x in vectors]), len(fit.free))
+        ]
     past, times = prepared(as_one(events), 1 if long else 2), exact_times(events)
     in_plane = fit.model.space is not None and fit.model.space.dimensions == 2
     known = [sources_of(model_at(mapping, x), events) for x in vectors] if long else []
@@ -112,7 +114,7 @@ def _thinned(
 
 
 @jax.jit
-def _score(mapping: Unconstrained, x: Array, events: Events) -> Array:
+def _log_likelihood(mapping: Unconstrained, x: Array, events: Events) -> Array:
     return log_likelihood(mapping.to_model(x), events)
 
 

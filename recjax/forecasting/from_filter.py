@@ -1,6 +1,6 @@
 """Paths of future counts by the continuous-time filter: draw a count from its prediction, let it see that, go on.
 
-That is the fitted joint law of the reports, with the unseen state and all noise, at a cost that does not grow with
+That is the fitted joint law of the reports, with the latent state and all noise, at a cost that does not grow with
 the number of cases.
 """
 
@@ -12,8 +12,8 @@ from recjax.engine.binned import noise
 from recjax.engine.binned.filtering import Period, System
 from recjax.engine.binned.moments import Moments
 from recjax.engine.binned.observation import Law
-from recjax.fitting.binned.problem import FASTEST, fitted_problem
-from recjax.fitting.draws import draw_vectors, estimate_of, plausible
+from recjax.fitting.binned.objective import FASTEST
+from recjax.fitting.draws import draw_vectors, estimate_of, fitted_filter, plausible
 from recjax.fitting.result import Fit
 
 BATCH = 1000
@@ -28,23 +28,25 @@ class FilterEnsemble:
     """
 
     def __init__(self, random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> None:
-        (problem, x), self._counts = fitted_problem(fit, counts), counts
+        (objective, x), self._counts = fitted_filter(fit, counts), counts
         covariance = np.array(fit.details.get("vector_covariance", np.pad(estimate_of(fit)[1], (0, noise.SIZE))))
-        vectors, free = draw_vectors(random, x, covariance), int(np.count_nonzero(np.diag(covariance)))
-        pace = problem.pace(vectors)
+        vectors, free = draw_vectors(random, fit, x, covariance), int(np.count_nonzero(np.diag(covariance)))
+        pace = objective.lanes(vectors).pace
         vectors[~(pace <= 2 * max(FASTEST, pace[0]))] = x
-        scores, self._states = problem.track(vectors, lambda track: (track.score, track.state))
-        self._lanes = np.resize(
-            plausible(scores[:known].sum(axis=0), free, fit.details.get("variance_inflation", 1.0)), BATCH
+        lanes = objective.lanes(vectors)
+        each, self._states = objective.track(lanes, lambda track: (track.log_probability, track.state))
+        kept = plausible(fit, each[:, :known].sum(axis=1), free, fit.details.get("variance_inflation", 1.0))
+        self._lanes = np.resize(kept, BATCH)
+        self._system = _system(
+            objective.template(), lanes.values[self._lanes], lanes.noise[self._lanes], objective.period
         )
-        self._system = _system(problem.mapping.template, *problem.rows(vectors[self._lanes]), problem.periods.typical)
 
     def paths(self, random: np.random.Generator, known: int, edges: np.ndarray, paths: int) -> np.ndarray:
         """Counts of shape (paths, periods, 1) between `edges`, after the first `known` periods."""
         future = Period.rows(self._counts._replace(edges=edges, values=np.full(len(edges) - 1, np.nan)))
         counts = np.zeros((-(-paths // BATCH), BATCH, len(future.width)))
         for batch in counts:
-            state = Moments(*(leaf[known - 1][..., self._lanes] for leaf in self._states))
+            state = Moments(*(np.moveaxis(leaf[self._lanes, known - 1], 0, -1) for leaf in self._states))
             for index, row in enumerate(zip(*future, strict=True)):
                 period = Period(*row)._replace(count=np.zeros(BATCH), restart=np.zeros(()))
                 ahead = _look_ahead(self._system, state, period)

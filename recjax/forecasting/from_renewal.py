@@ -1,4 +1,4 @@
-"""Paths of future counts from the renewal model: draw the parameters, then the unseen state, and simulate on."""
+"""Paths of future counts from the renewal model: draw the parameters, then the latent state, and simulate on."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from recjax.engine.renewal.equations import Period, System
 from recjax.errors import InputError
 from recjax.fitting.renewal.draws import tracks
 from recjax.fitting.result import Fit
-from recjax.simulation.counts import chances_in, drawn_from, world_after, world_from
+from recjax.simulation.counts import drawn_from, law_in, world_after, world_from
 
 _CELLS = 2**22  # numbers of state in one batch of paths
 _ALIKE, _MOST_STEPS = np.log(1.5), 10_000
@@ -63,7 +63,7 @@ class RenewalEnsemble:
             reports = []
             for index in range(len(edges) - 1):
                 period = Period(*(column[:, index] for column in periods))
-                report, cases = drawn_from(random, jax.device_get(_chances(systems, worlds, period)))
+                report, cases = drawn_from(random, jax.device_get(_laws(systems, worlds, period)))
                 reports.append(report)
                 if index < len(edges) - 2:
                     worlds = _after(
@@ -75,5 +75,5 @@ class RenewalEnsemble:
 
 _periods = quickly_compiled(jax.vmap(System.periods, (0, None)))
 _worlds = quickly_compiled(jax.vmap(jax.vmap(world_from, (None, 0, 0))))
-_chances = quickly_compiled(jax.vmap(jax.vmap(chances_in, (None, 0, None))))
+_laws = quickly_compiled(jax.vmap(jax.vmap(law_in, (None, 0, None))))
 _after = quickly_compiled(jax.vmap(jax.vmap(world_after, (None, 0, None, 0, 0, 0))))

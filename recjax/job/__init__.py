@@ -22,6 +22,7 @@ from tqdm import tqdm
 import recjax as rj
 from recjax.core import arguments
 from recjax.data import clock
+from recjax.fitting.sampling import Draws
 from recjax.job import tables
 from recjax.job.advice import as_overrides, from_text
 from recjax.job.models import Assembly, define_parts
@@ -155,6 +156,13 @@ class Job:
             self.notes.append(f"Took the covariates of transmission from {Path(path).name}: {effects}.")
         with self.progress("Fitting"), self._in_options("fit"):
             return rj.fit(data, model or self.model(data), **keywords)
+
+    def sample(self, fit: rj.Fit) -> Draws | None:
+        """`recjax.sample` with `sample.*`, if the config chooses a sampler."""
+        if not (keywords := self._keywords("sample", rj.sample)):
+            return None
+        with self.progress("Sampling"), self._in_options("sample"):
+            return rj.sample(jax.random.fold_in(self.key, 1), fit, **keywords)
 
     def saved_fit(self, path: str) -> rj.Fit:
         """The fit in a fit.json. A custom part in it must be chosen again, since a saved fit holds no code."""

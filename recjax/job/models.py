@@ -14,7 +14,7 @@ import numpy as np
 import recjax as rj
 from recjax.data import regions
 from recjax.data.clock import SECONDS
-from recjax.fitting.events.search import default_coupling
+from recjax.fitting.events.defaults import default_coupling
 from recjax.job import tables
 from recjax.model import LISTS, REQUIRED, ROLES, Part
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from recjax.core import Array, check_key, modes
 from recjax.data import Counts, unlabelled
-from recjax.engine.renewal import filtering
+from recjax.engine.renewal import filtering, latent
 from recjax.engine.renewal.equations import TINY, Outlook, Period, Pool, System
-from recjax.engine.renewal.filtering import DRIFT, MU, POOL, SLOW, Belief
-from recjax.engine.renewal.law import STRAY_NOISE
+from recjax.engine.renewal.latent import DRIFT, MU, POOL, SLOW, Belief
+from recjax.engine.renewal.observation import OUTLIER_NOISE
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
 from recjax.model import Model, in_range
@@ -20,7 +20,7 @@ from recjax.model.variation import term
 
 
 class World(NamedTuple):
-    """One state that a `Belief` allows: the pool, and the unseen numbers themselves."""
+    """One state that a `Belief` allows: the pool, and the latent variables themselves."""
 
     pool: Pool
     drift: Array
@@ -29,14 +29,14 @@ class World(NamedTuple):
     mu: Array
 
 
-class Chances(NamedTuple):
+class PeriodLaw(NamedTuple):
     """A period's expected cases and report, and the report's squared relative noise: `inherited` or `own`."""
 
     cases: Array
     report: Array
     inherited: Array
     own: Array
-    stray: Array
+    outliers: Array
 
 
 def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
@@ -60,8 +60,12 @@ def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
 
 
 def world_from(belief: Belief, own: Array, common: Array) -> World:
-    """The state at standard normal draws: `own` of shape (numbers, groups), and one for the `common` drift."""
-    given, loading, variance = belief.spread.matrix(), jnp.stack(belief.spread.loading), belief.spread.common
+    """The state at standard normal draws: `own` of shape (variables, groups), and one for the `common` drift."""
+    given, loading, variance = (
+        belief.covariance.matrix(),
+        jnp.stack(belief.covariance.loading),
+        belief.covariance.common,
+    )
     size, move = len(loading), jnp.sqrt(variance) * common
     roots = jnp.linalg.cholesky(given * (1 + 1e-6 * np.eye(size)) + 1e-12 * np.eye(size))
     drawn = jnp.stack(belief.mean) + loading * move + jnp.einsum("kij,jk->ik", jnp.nan_to_num(roots), own)
@@ -71,22 +75,24 @@ def world_from(belief: Belief, own: Array, common: Array) -> World:
     return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu)
 
 
-def chances_in(system: System, world: World, period: Period) -> Chances:
+def law_in(system: System, world: World, period: Period) -> PeriodLaw:
     """What a period may bring."""
     ahead: Outlook = system.outlook(world.pool, period, world.drift + world.common + world.slow, world.mu)
     report = period.weight * ahead.mean
-    return Chances(ahead.mean, report, *system.noise(ahead, report), term(system.model.reporting, "stray") + 0 * report)
+    return PeriodLaw(
+        ahead.mean, report, *system.noise(ahead, report), term(system.model.reporting, "stray") + 0 * report
+    )
 
 
-def drawn_from(random: Any, chances: Chances) -> tuple[Array, Array]:
-    """A report, and the true cases given it (equation 6). `random` is a NumPy generator, or draws like one."""
-    inherited, own = chances.inherited, chances.own + STRAY_NOISE * (random.random(chances.own.shape) < chances.stray)
-    excess = abs(inherited + own - 1 / chances.report) + 1e-9
-    report = random.poisson((chances.report * excess * random.gamma(1 / excess)).clip(0, 1e15))
+def drawn_from(random: Any, law: PeriodLaw) -> tuple[Array, Array]:
+    """A report, and the infections given it (equation 6). `random` is a NumPy generator, or draws like one."""
+    inherited, own = law.inherited, law.own + OUTLIER_NOISE * (random.random(law.own.shape) < law.outliers)
+    excess = abs(inherited + own - 1 / law.report) + 1e-9
+    report = random.poisson((law.report * excess * random.gamma(1 / excess)).clip(0, 1e15))
     gain = inherited / (inherited + own)
-    factor = 1 + gain * (report / chances.report - 1) + TINY
-    doubt = inherited * (1 - gain) / factor + 1e-9
-    return report, chances.cases * factor * doubt * random.gamma(1 / doubt)
+    factor = 1 + gain * (report / law.report - 1) + TINY
+    variance = inherited * (1 - gain) / factor + 1e-9
+    return report, law.cases * factor * variance * random.gamma(1 / variance)
 
 
 def world_after(system: System, world: World, period: Period, cases: Array, own: Array, common: Array) -> World:
@@ -126,7 +132,7 @@ def _simulate_counts(key: Array, model: Model, like: Counts) -> Array:
     def advance(world: World, row: tuple[Array, Period, Array]) -> tuple[World, Array]:
         key, period, pinned = row
         random = _Draws(key)
-        report, cases = drawn_from(random, chances_in(system, world, period))
+        report, cases = drawn_from(random, law_in(system, world, period))
         cases, draws = (
             jnp.where(pinned, level / period.weight, cases),
             map(random.standard_normal, ((2, len(level)), ())),
@@ -135,7 +141,7 @@ def _simulate_counts(key: Array, model: Model, like: Counts) -> Array:
             pinned, level, jnp.minimum(report, system.ceiling)
         )
 
-    belief, random = filtering.init(system, level / periods.width[0]), _Draws(keys[-1])
+    belief, random = latent.init(system, level / periods.width[0]), _Draws(keys[-1])
     world = world_from(belief, random.standard_normal((len(belief.mean), len(level))), random.standard_normal(()))
     values = modes.scan(advance, world, (keys[:-1], periods, jnp.arange(length)[:, None] <= first))[1]
     return jnp.where(like.reported & in_range(model), values.reshape(like.values.shape), jnp.nan)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from recjax.core import Array
-from recjax.fitting.events.search import solve
+from recjax.fitting.posterior import solve
 from recjax.fitting.starts import nests_hawkes
 from recjax.model import Model, unconstrain
 from recjax.simulation.paths import simulate

@@ -110,7 +110,7 @@ def test_the_laws_chances_distribution_function_and_sampler_agree(log_quiet, mea
     law = observation.Law(*map(np.float64, (log_quiet, mean, size, skew, stray, -np.expm1(log_quiet) * (1 + mean))))
     values = np.arange(3000.0)
     lanes = jax.tree.map(lambda leaf: np.full(3000, leaf), law)
-    true, strays = np.exp(jax.jit(observation.log_chances)(lanes, values))
+    true, strays = np.exp(jax.jit(observation.log_probabilities)(lanes, values))
     chances = (1 - stray) * true + stray * strays
     np.testing.assert_allclose(np.cumsum(chances), law.cdf(values), atol=1e-7)
     assert chances @ values == pytest.approx(law.expected, rel=1e-6)

@@ -1,1 +1,1 @@
-"""Counts of one series under the continuous-time model, by a filter over the unseen excitation."""
+"""Counts of one series under the continuous-time model, by a filter over the latent excitation."""

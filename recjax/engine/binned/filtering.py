@@ -1,4 +1,4 @@
-"""The filter: each period's count is predicted from the earlier ones, scored, and then used."""
+"""The filter: each period's count is predicted from the earlier ones, and then updates the state."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from recjax.engine.derivatives import with_derivatives
 from recjax.errors import InputError
 from recjax.model import Model, flatten, unflatten
 
-_UNDER_WAY = 1e-3  # the prior chance that an outbreak began unseen, before the window or in a gap in the reports
+_UNDER_WAY = 1e-3  # the prior probability that an outbreak began unseen, before the window or in a gap in the reports
 LONG_GAP = 12  # unreported periods, after which the filter starts afresh from the next report
 _LEAST_ROWS, _MOST_ROWS = 3072, 98_000
 _MOST_PENDING = 1e10  # cases
@@ -31,7 +31,7 @@ class Period(NamedTuple):
 
     Attributes:
         count: NaN if unreported.
-        restart: The prior chance that the count comes from an outbreak about which the earlier ones say nothing.
+        restart: The prior probability that the count comes from an outbreak about which the earlier ones say nothing.
         waves: The terms of the season.
         ceiling: Follows the largest report so far. An outbreak in a gap is taken not to be vastly larger.
     """
@@ -65,13 +65,20 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, counts: Counts, typical: float | None = None) -> Periods:
-        """Lay out counts on the host."""
+        """Lay out counts. Only one series on the host is padded."""
+        if np.ndim(counts.edges) > 1:
+            return _each_series(counts._replace(notes=()))
         rows, length = Period.rows(counts), len(counts.values)
         if length > _MOST_ROWS:
             raise InputError(f"{length:,} periods are too many (limit {_MOST_ROWS:,}). Use longer periods.")
+        if is_traced(counts):
+            return cls(rows, jnp.asarray(length), jnp.median(rows.width))
         taken = np.minimum(np.arange(padded_size(max(length, _LEAST_ROWS), 2)), length - 1)
         typical = np.median(rows.width) if typical is None else typical
         return cls(Period(*(column[taken] for column in rows)), np.int64(length), np.float64(typical))
+
+
+_each_series = jax.jit(jax.vmap(Periods.of))
 
 
 class System(NamedTuple):
@@ -106,20 +113,20 @@ class System(NamedTuple):
         return Prediction(outlook, law, active, elasticity, imported)
 
     def absorb(self, ahead: Prediction, period: Period) -> tuple[Moments, Array, Array]:
-        """The state after a period, its count's log chance, and the chance that the count came from an unseen outbreak.
+        """The state after a period, its count's log-probability, and the probability that an outbreak was under way.
 
-        An unreported count scores 0.
+        That of an unreported count is 0.
         """
-        reported, restart, stray_share = ~jnp.isnan(period.count), period.restart, self.noise.stray
+        reported, restart, outlier_share = ~jnp.isnan(period.count), period.restart, self.noise.stray
         count = jnp.where(reported, period.count, 0.0)
-        true, stray = observation.log_chances(ahead.law, count)
+        true, stray = observation.log_probabilities(ahead.law, count)
         # An outbreak already under way could be of any size: log-uniform up to about a million.
         earlier = jnp.log(restart / 14 / (count + 0.5))
         true, stray = true + jnp.log1p(-restart), stray + jnp.log1p(-restart)
-        top = jnp.maximum(jnp.maximum(true, earlier), jnp.where(stray_share > 0, stray, -jnp.inf))
+        top = jnp.maximum(jnp.maximum(true, earlier), jnp.where(outlier_share > 0, stray, -jnp.inf))
         weights = [
-            (1 - stray_share) * jnp.exp(true - top),
-            stray_share * jnp.exp(jnp.minimum(stray - top, 0.0)),
+            (1 - outlier_share) * jnp.exp(true - top),
+            outlier_share * jnp.exp(jnp.minimum(stray - top, 0.0)),
             jnp.exp(earlier - top),
         ]
         total = weights[0] + weights[1] + weights[2]
@@ -135,8 +142,8 @@ class System(NamedTuple):
             share * (part.covariance + outer(part.mean - mean, part.mean - mean))
             for share, part in zip(shares, parts, strict=True)
         )
-        score = jnp.where(reported, jnp.log(total) + top, 0.0)
-        return self._handed_on(Moments(mean, covariance), period), score, shares[2]
+        log_probability = jnp.where(reported, jnp.log(total) + top, 0.0)
+        return self._handed_on(Moments(mean, covariance), period), log_probability, shares[2]
 
     def _running_at(self, rate: Array) -> Moments:
         """A vague state whose excitation is `rate`."""
@@ -148,7 +155,7 @@ class System(NamedTuple):
     def _handed_on(self, state: Moments, period: Period) -> Moments:
         """Renew the noise in transmission, and keep the rest off 0 and below the ceiling.
 
-        In a long gap, a tiny chance of explosion would otherwise swamp the moments of everything else.
+        In a long gap, a tiny probability of explosion would otherwise swamp the moments of everything else.
         """
         kept = jnp.exp(jnp.log(self.noise.persistence + TINY) * period.width / self.typical)
         ceiling, pending = (
@@ -174,10 +181,10 @@ class Prediction(NamedTuple):
 
 
 class Track(NamedTuple):
-    """For each period and lane: the count's law and log chance, and the state and intensity once it is known."""
+    """For each period and lane: the count's law and log-probability, and the state and intensity once it is known."""
 
     law: Law
-    score: Array
+    log_probability: Array
     imported: Array
     under_way: Array
     intensity: Array
@@ -186,15 +193,18 @@ class Track(NamedTuple):
 
 @jax.jit
 def run(template: Model, values: Array, noise: Array, periods: Periods) -> Track:
-    """Filter the periods, which go on a new first axis. The arguments are as in `System.of`."""
+    """Filter the periods, which go on a new first axis, series after series. The arguments are as in `System.of`."""
+    if periods.typical.ndim:
+        tracks = lax.map(lambda series: run(template, values, noise, series), periods)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tracks)
     system = System.of(template, values, noise, periods.typical)
 
     def step(state: Moments, index: Array) -> Track:
         period = Period(*(column[index] for column in periods.rows))
         ahead = system.look_ahead(state, period)
-        state, score, under_way = system.absorb(ahead, period)
+        state, log_probability, under_way = system.absorb(ahead, period)
         intensity = ahead.imported / period.width + jnp.sum(system.dynamics.chain.exit * state.mean[:-1], axis=0)
-        return Track(ahead.law, score, ahead.imported, under_way, intensity, state)
+        return Track(ahead.law, log_probability, ahead.imported, under_way, intensity, state)
 
     def advance(index: Array, carry: tuple[Moments, Track]) -> tuple[Moments, Track]:
         state, track = carry
@@ -211,7 +221,7 @@ def plain_log_likelihood(model: Model, counts: Counts) -> Array:
     """Of one series, without noise. The number of steps in a period depends on the kernel, so it is in forward mode."""
 
     def total(values: Array, data: tuple[Model, Periods]) -> Array:
-        return run(data[0], values[None], jnp.zeros((1, SIZE)), data[1]).score.sum()
+        return run(data[0], values[None], jnp.zeros((1, SIZE)), data[1]).log_probability.sum()
 
     rows = Period.rows(jax.tree.map(jnp.asarray, counts))
     periods = Periods(rows, jnp.asarray(len(counts.values)), jnp.median(rows.width))

@@ -1,9 +1,9 @@
-"""Carries the mean and covariance of the unseen state, and of the count, through one period.
+"""Carries the mean and covariance of the latent state, and of the count, through one period.
 
 Every array ends in an axis of lanes, each with its own parameters, so that a CPU's vector units do the work.
-The coordinates are the kernel's state, the log of the period's noise in transmission, and the count. The chance that
-no case has occurred yet is kept apart: where the disease is rare, the first case changes the intensity by far more
-than two moments could describe.
+The coordinates are the kernel's state, the log of the period's noise in transmission, and the count. The probability
+of no case yet is kept apart: where the disease is rare, the first case changes the intensity by far more than
+two moments could describe.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,7 @@ class Dynamics(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """The end of a period: the log chance of no case, the moments given none, and the moments over all outcomes."""
+    """The end of a period: the log-probability of no case, the moments given none, and those over all outcomes."""
 
     log_quiet: Array
     quiet: Moments
@@ -62,7 +62,7 @@ class _Flow(NamedTuple):
     nn: Array
 
     def drift(self, chain: Chain) -> "_Flow":
-        """Their slopes without new cases, when n counts the excitation's integral."""
+        """Their derivatives without new cases, when n counts the excitation's integral."""
         half = _dot(chain.flow[:, None], self.xx)
         xn = _dot(chain.flow, self.xn) + _dot(self.xx, chain.exit)
         xx = half + jnp.swapaxes(half, 0, 1)
@@ -88,7 +88,7 @@ def propagate(dynamics: Dynamics, state: Moments, imported: Array, factor: Array
     chain, background, zero = dynamics.chain, imported / width, jnp.zeros_like(imported)
     u, uu = state.mean[-1], state.covariance[-1, -1]
 
-    def slopes(now: _Solution, time: Array) -> _Solution:
+    def derivatives(now: _Solution, time: Array) -> _Solution:
         live, still = now.live.drift(chain), now.still.drift(chain)
         with_excitation, shrink = _dot(now.live.xx, chain.exit), _shrinkage(still.n, still.nn / 2)
         nodes, weights = _quadrature(
@@ -116,7 +116,7 @@ def propagate(dynamics: Dynamics, state: Moments, imported: Array, factor: Array
 
     start = _Flow(state.mean[:-1], state.covariance[:-1, :-1], jnp.zeros_like(chain.exit), zero, zero)
     live, still, xu, nu = _runge_kutta(
-        slopes, _Solution(start, start, state.covariance[:-1, -1], zero), width, chain.speed
+        derivatives, _Solution(start, start, state.covariance[:-1, -1], zero), width, chain.speed
     )
     shrink, none = _shrinkage(still.x, still.xn), jnp.zeros_like(xu)
     quiet = _Flow(still.x * shrink, still.xx * outer(shrink, shrink), none, zero, zero)
@@ -131,7 +131,7 @@ def propagate(dynamics: Dynamics, state: Moments, imported: Array, factor: Array
 
 
 def _runge_kutta(
-    slopes: Callable[[_Solution, Array], _Solution], first: _Solution, width: Array, speed: Array
+    derivatives: Callable[[_Solution, Array], _Solution], first: _Solution, width: Array, speed: Array
 ) -> _Solution:
     """The classical method. The last step is a partial one that fades in, so the result is smooth in `speed`."""
     part, whole = jnp.modf(width * speed / STEP)
@@ -154,8 +154,8 @@ def _runge_kutta(
 
         def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
             (trial, total), (time, following, weight) = carry, row
-            slope = length * pack(slopes(unpack(trial), begun + time * length))
-            return (base + following * slope, total + weight * slope), None
+            change = length * pack(derivatives(unpack(trial), begun + time * length))
+            return (base + following * change, total + weight * change), None
 
         return lax.scan(stage, (base, base), _TABLEAU)[0][1]
 
@@ -181,7 +181,7 @@ def _shrinkage(mean: Array, with_integral: Array) -> Array:
 def _quadrature(overall: tuple[Array, Array], before: tuple[Array, Array], quiet: Array) -> tuple[Array, Array]:
     """Four values of the excitation and their weights: the Gauss rules of gamma laws before and after a first case.
 
-    The pairs are a mean and a variance, and `quiet` is the chance that no case has occurred.
+    The pairs are a mean and a variance, and `quiet` is the probability that no case has occurred.
     """
     (mean, variance), (low, narrow) = overall, before
     gap = (mean - low) / (1 + 1e-9 - quiet)

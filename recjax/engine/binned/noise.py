@@ -9,9 +9,12 @@ import numpy as np
 
 from recjax.core import Array, is_traced
 from recjax.data import Counts, clock
+from recjax.data.counts import known_edges
 
 HARMONICS = 2
-SIZE = 4 + 2 * HARMONICS
+NAMES: tuple[str, ...] = ("noise_reporting", "noise_transmission", "noise_persistence", "noise_stray")
+NAMES += tuple(f"noise_{wave}{order + 1}" for wave in ("cos", "sin") for order in range(HARMONICS))
+SIZE = len(NAMES)
 SEASONAL = np.arange(SIZE) >= 4
 TYPICAL = np.pad([0.2, 0.1, 2.0, 0.1], (0, 2 * HARMONICS))
 STEPS = np.where(np.arange(SIZE) == 2, 2.0, 0.3)  # of moderate effect
@@ -48,8 +51,10 @@ def penalty(vector: Array) -> Array:
 
 def shows_season(counts: Counts) -> bool:
     """Whether three years or more are reported, in periods short enough to show a yearly cycle."""
-    year, widths = year_length(counts), np.diff(counts.edges)[counts.reported]
-    return year is not None and widths.sum() >= 3 * year and bool(np.median(widths) < year / 8)
+    if (year := year_length(counts)) is None:
+        return False
+    widths = np.diff(known_edges(counts))[np.ones(counts.values.shape, bool) if is_traced(counts) else counts.reported]
+    return bool(widths.sum() >= 3 * year and np.median(widths) < year / 8)
 
 
 def year_length(counts: Counts) -> float | None:
@@ -64,13 +69,15 @@ def waves(years: np.ndarray) -> np.ndarray:
     return xp.concatenate([xp.cos(angles), xp.sin(angles)], axis=-1)
 
 
+def entries(vector: np.ndarray) -> dict[str, np.ndarray]:
+    """As many departures as the first axis has, by name. The first two are standard deviations."""
+    if not len(vector):
+        return {}
+    noise = Noise.of(vector)
+    return dict(zip(NAMES, [*np.sqrt(noise[:2]), *noise[2:4], *noise.season], strict=False))
+
+
 def levels(vector: np.ndarray) -> dict[str, float]:
     """The departures as users see them. "season" is the largest relative rise of H over its yearly geometric mean."""
-    noise = Noise.of(vector)
-    return {
-        "reporting": float(np.sqrt(noise.reporting)),
-        "transmission": float(np.sqrt(noise.transmission)),
-        "persistence": float(noise.persistence),
-        "stray": float(noise.stray),
-        "season": float(np.expm1(np.max(waves(np.linspace(0, 1, 366)) @ noise.season))),
-    }
+    found = {name.removeprefix("noise_"): float(value) for name, value in entries(vector[:4]).items()}
+    return found | {"season": float(np.expm1(np.max(waves(np.linspace(0, 1, 366)) @ vector[4:])))}

@@ -12,10 +12,10 @@ from recjax.engine.binned.moments import TINY, Moments, Outlook, outer, positive
 
 
 class Law(NamedTuple):
-    """A count is 0 with chance exp(`log_quiet`), and otherwise 1 plus a Poisson number whose rate is uncertain.
+    """A count is 0 with probability exp(`log_quiet`), and otherwise 1 plus a Poisson number whose rate is uncertain.
 
     The rate has this `mean`, a variance of mean² / `size`, and about `skew` times the skewness of a gamma law.
-    With chance `stray` the count is instead geometric with the same expectation, and says nothing about the state.
+    With probability `stray` the count is instead geometric with the same expectation, and says nothing about the state.
     """
 
     log_quiet: Array
@@ -37,7 +37,7 @@ class Law(NamedTuple):
         ]
 
     def cdf(self, count: np.ndarray) -> np.ndarray:
-        """The chance of at most `count`, on the host."""
+        """The probability of at most `count`, on the host."""
         further = sum(betainc(size, np.maximum(count, 1), size / (size + mean)) for mean, size in self.halves()) / 2
         true = np.exp(self.log_quiet) - np.expm1(self.log_quiet) * np.where(count >= 1, further, 0.0)
         stray = -np.expm1(-(count + 1) * np.log1p(1 / self.expected))
@@ -54,15 +54,17 @@ def predict(outlook: Outlook, elasticity: Array, reporting: Array, stray: Array)
     """
     log_quiet, quiet, overall = outlook
     log_quiet = log_quiet - TINY
-    chance = -jnp.expm1(log_quiet)
-    gap = (overall.mean - quiet.mean) / chance
-    covariance = quiet.covariance + (overall.covariance - quiet.covariance) / chance - (1 - chance) * outer(gap, gap)
-    further = positive(gap[-1] - 1, 1e-3 * chance)
+    probability = -jnp.expm1(log_quiet)
+    gap = (overall.mean - quiet.mean) / probability
+    covariance = (
+        quiet.covariance + (overall.covariance - quiet.covariance) / probability - (1 - probability) * outer(gap, gap)
+    )
+    further = positive(gap[-1] - 1, 1e-3 * probability)
     variance = covariance[-1, -1] + reporting * (covariance[-1, -1] + further * (further + 1))
     # The timing of an outbreak's first case always adds variance. The moments can lose it, which would leave a kink.
-    excess = positive(variance / further - 1, 1e-3 + 0.2 * (1 - chance) * further)
+    excess = positive(variance / further - 1, 1e-3 + 0.2 * (1 - probability) * further)
     skew = 0.35 + 0.7 * jnp.tanh((elasticity - 0.5) / 0.7)
-    law = Law(log_quiet, further, further / excess, skew, stray, chance * (1 + further))
+    law = Law(log_quiet, further, further / excess, skew, stray, probability * (1 + further))
     return law, Moments(quiet.mean + gap, covariance)
 
 
@@ -90,8 +92,8 @@ def given_count(law: Law, active: Moments, elasticity: Array, count: Array) -> M
     return Moments(mean, covariance + np.eye(len(mean))[..., None] * lift)
 
 
-def log_chances(law: Law, count: Array) -> tuple[Array, Array]:
-    """The log chance of `count` as a true report, and as a stray one, before weighting by `stray`."""
+def log_probabilities(law: Law, count: Array) -> tuple[Array, Array]:
+    """The log-probability of `count` as a true report, and as a stray one, before weighting by `stray`."""
     means, sizes = (jnp.stack(pair) for pair in zip(*law.halves(), strict=True))
     halves = negative_binomial(jnp.maximum(count - 1, 0), means, sizes)
     some = jnp.log(-jnp.expm1(law.log_quiet) / 2) + jnp.logaddexp(halves[0], halves[1])

@@ -62,14 +62,14 @@ class Outlook(NamedTuple):
 
     Attributes:
         of_pool, of_factor, of_background: d log `mean` / d log of each.
-        chance: The variance of the cases over their mean, from chance and clusters alone.
+        dispersion: The variance of the cases over their mean, from demographic noise and clusters alone.
     """
 
     mean: Array
     of_pool: Array
     of_factor: Array
     of_background: Array
-    chance: Array
+    dispersion: Array
     log_reproduction: Array
 
 
@@ -154,7 +154,7 @@ class System(NamedTuple):
         return own * caused, jnp.matmul(caused, links - jnp.diag(own), precision="highest")
 
     def outlook(self, pool: Pool, period: Period, drift: Array, background: Array) -> Outlook:
-        """Equations 3 to 5, given the unseen part of the log factor, and the background's."""
+        """Equations 3 to 5, given the latent part of the log factor, and the background's."""
         log_factor = (
             period.known + drift - 2 * term(self.model.transmission, "depletion") * fast_log((1 + pool.recent) / 2)
         )
@@ -162,24 +162,29 @@ class System(NamedTuple):
         due = jax.tree.map(lambda table: _rows(np.eye(len(table))[0], table), pool._replace(recent=None))
         each = factor * (due.own + TINY**2) / (due.plain + TINY**2)
         excess = self.within * (each - 1) / (1 - self.within)
-        growth, slope = amplified(excess)
+        growth, derivative = amplified(excess)
         imported, own = (
             period.imported * fast_exp(jnp.asarray(background, float)),
             period.width * factor * (1 - self.within) * due.own,
         )
         seeds = imported + own + (0.0 if pool.other is None else period.width * factor * due.other) + TINY
         generations = growth / (1 - self.within)
-        of_factor = 1 - imported / seeds + slope * each * self.within / (1 - self.within)
-        chance = generations**2 * (1 + term(self.model.transmission, "clustering"))
+        of_factor = 1 - imported / seeds + derivative * each * self.within / (1 - self.within)
+        dispersion = generations**2 * (1 + term(self.model.transmission, "clustering"))
         crowding = 1 + seeds * generations / self.ceiling
         return Outlook(
-            seeds * generations / crowding, own / seeds, of_factor, imported / seeds, chance, jnp.log(each / crowding)
+            seeds * generations / crowding,
+            own / seeds,
+            of_factor,
+            imported / seeds,
+            dispersion,
+            jnp.log(each / crowding),
         )
 
     def noise(self, outlook: Outlook, mean: Array) -> tuple[Array, Array]:
         """Equation 6: the squared relative noise in a report that later periods inherit, and the rest."""
         unseen = term(self.model.reporting, "unseen")
-        inherited = (1 - unseen) * outlook.chance / mean + term(self.model.transmission, "shock") ** 2
+        inherited = (1 - unseen) * outlook.dispersion / mean + term(self.model.transmission, "shock") ** 2
         return inherited, unseen / mean + term(self.model.reporting, "error") ** 2
 
     def after(self, pool: Pool, period: Period, cases: Array) -> tuple[Pool, Array]:
@@ -203,7 +208,7 @@ class System(NamedTuple):
         return found, own / (found.own.sum(axis=0) + TINY**2)
 
     def fading(self, period: Period) -> list[tuple[Array, Array]]:
-        """Equation 8, for the own, the slow and the common drift: the share that lasts, and the variance added."""
+        """Equation 8, for the own, the slow and the common drift: the AR(1) coefficient, and the variance added."""
         part, found = self.model.transmission, []
         for prefix in ("", "slow_", "common_"):
             kept = jnp.exp(-period.width * self.typical / term(part, f"{prefix}persistence", 1.0))
@@ -218,7 +223,7 @@ def limited(log_factor: Array) -> Array:
 
 
 def amplified(y: Array) -> tuple[Array, Array]:
-    """1 / (1 - y) below 0, continued above by the first three terms of its series; and the slope of its log."""
+    """1 / (1 - y) below 0, continued above by the first three terms of its series; and the derivative of its log."""
     below, above = jnp.where(y < 0, y, 0.0), jnp.where(y < 0, 0.0, y)
     value = jnp.where(y < 0, 1 / (1 - below), 1 + above + above**2)
     return value, jnp.where(y < 0, value, (1 + 2 * above) / value)

@@ -5,14 +5,15 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array
-from recjax.engine.renewal.filtering import DRIFT, POOL, SLOW, Normal, Step
+from recjax.engine.renewal.filtering import Step
+from recjax.engine.renewal.latent import DRIFT, POOL, SLOW, Covariance
 from recjax.model import Model
 
 
 def log_reproduction(model: Model, steps: Step) -> Array:
-    """Shape (2, 2, periods, groups): as known at the time and in hindsight; the mean and the variance."""
-    size = len(steps.shift) - 1  # the unseen numbers; after them come the true cases, and the common drift
-    seen, prior, shift = _joint(steps.seen), _joint(steps.belief.spread), jnp.stack(steps.shift, axis=-1)
+    """Shape (2, 2, periods, groups): filtered and smoothed; the mean and the variance."""
+    size = len(steps.shift) - 1  # the latent variables; after them come the infections, and the common drift
+    seen, prior, shift = _joint(steps.covariance), _joint(steps.belief.covariance), jnp.stack(steps.shift, axis=-1)
     old, new, drift, slow, common = (jnp.reshape(leaf, (len(shift), -1)) for leaf in steps.transition)
     onward = jnp.zeros((*shift.shape, size + 2)) + np.eye(size + 1, size + 2)
     for row, column, value in [
@@ -44,8 +45,8 @@ def log_reproduction(model: Model, steps: Step) -> Array:
     return jnp.array([[centre, seen @ chosen @ chosen], [centre + moves, variances]])
 
 
-def _joint(spread: Normal) -> Array:
-    """The covariance of a group's numbers and the common drift, of shape (periods, groups, n + 1, n + 1)."""
+def _joint(spread: Covariance) -> Array:
+    """The covariance of a group's latent variables and the common drift, of shape (periods, groups, n + 1, n + 1)."""
     loading = jnp.stack([*spread.loading, jnp.ones_like(spread.loading[0])], axis=-1)
     shared = loading[..., :, None] * loading[..., None, :] * spread.common[:, None, None, None]
     return jnp.pad(spread.matrix(), [(0, 0), (0, 0), (0, 1), (0, 1)]) + shared

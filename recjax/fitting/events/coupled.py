@@ -1,4 +1,4 @@
-"""The likelihood of grouped events, in coordinates that suit a coupling.
+"""The objective of grouped events, in coordinates that suit a coupling.
 
 A link between groups is often 0, which the logarithm never reaches. So the search moves the square root of each link's
 *share*: the part of the target's cases that it would supply at the groups' mean rates. Zero is then an ordinary point,
@@ -6,17 +6,23 @@ and neither the unit of time nor alpha changes the scale. Errors come from the H
 Each group's own background is treated as one more link.
 """
 
+from functools import partial
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array
+from recjax.core import Array, static
+from recjax.core.compiling import compiled
 from recjax.data import Events
 from recjax.engine.likelihood import log_likelihood
-from recjax.fitting import optimiser, starts
-from recjax.fitting.events.problem import EventProblem
-from recjax.fitting.optimiser import Point
+from recjax.fitting import hessians, starts
+from recjax.fitting.events.objective import EventObjective
+from recjax.fitting.hessians import Point
+from recjax.fitting.objective import Method, dot
+from recjax.fitting.priors import log_prior
 from recjax.fitting.starts import nests_hawkes
 from recjax.model import (
     Model,
@@ -40,41 +46,56 @@ _OWN = 0.75  # of the transmission at a start, which stays within a group
 _FLOOR = 1e-8  # standard errors; a link of 0 is reported as this, so that it has a logarithm
 
 
-class CoupledProblem(EventProblem):
-    """The vector is that of `mapping`, except that links are the roots of their shares."""
+class CoupledObjective(EventObjective):
+    """The vector is that of `mapping`, except that with `roots` the links are the roots of their shares."""
 
-    def __call__(self, x: Array) -> Array:
-        return self._of_shares(self._shares(x))
+    roots: bool = static(True)
 
-    def point(self, x: Array, wanted: Array = True) -> Point:
-        value, gradient, hessian = optimiser.derivatives(self._of_shares, self._shares(x))
-        slopes, bends = jnp.where(self._links(), 2 * x, 1.0), jnp.where(self._links(), 2 * gradient, 0.0)
-        # At a link of 0 the likelihood falls along a slope g. A curvature of g² gives the interval that this implies.
+    def log_likelihood(self, x: Array) -> Array:
+        return self._likelihood(self._shares(x))
+
+    def log_prior(self, x: Array) -> Array:
+        return self._prior(self._shares(x))
+
+    def to_model(self, x: Array) -> Model:
+        return self._model(self._shares(x))
+
+    def unconstrained(self) -> Self:
+        return self._replace(roots=False, basis=None, starts=None, size=None)
+
+    def method(self) -> Method:
+        size, groups = len(self.mapping.names), group_count(self.mapping.template)
+        if size > 16 and size * self.data.times.size * groups > _COSTLY:
+            return Method(tolerance=1e-3, bfgs_steps=10)  # 0.03 standard errors, over all parameters together
+        return Method(tolerance=1e-8)
+
+    def values(self, vectors: Array) -> Array:
+        """On the first rows of a long series, where a start with a long memory costs little."""
+        long = self.method().bfgs_steps and not np.ndim(self.data.count) and len(self.data.times) > 2 * _SCREENED
+        return self._on_first_rows(vectors) if long else super().values(vectors)
+
+    @partial(compiled, vectorised=True)
+    def point(self, x: Array, near: Point) -> Point:
+        _, value, gradient, hessian, _ = hessians.automatic(
+            lambda at: self._likelihood(at) + self._prior(at), self._shares(x)
+        )
+        first, second = jnp.where(self._links(), 2 * x, 1.0), jnp.where(self._links(), 2 * gradient, 0.0)
+        # At a link of 0 the likelihood falls with a gradient g. A curvature of g² gives the interval that this implies.
         natural = hessian - jnp.diag(jnp.where(self._links(), gradient**2, 0.0))
-        return Point(x, value, slopes * gradient, hessian * jnp.outer(slopes, slopes) + jnp.diag(bends), natural)
+        return Point(x, value, first * gradient, hessian * jnp.outer(first, first) + jnp.diag(second), natural)
 
     def unvisited(self, x: Array) -> Point:
         blank = super().unvisited(x)
         return blank._replace(natural=blank.hessian)
 
-    def costly(self) -> bool:
-        size, groups = len(self.mapping.names), group_count(self.mapping.template)
-        return size > 16 and size * self.events.times.size * groups > _COSTLY
-
-    def tolerance(self) -> float:
-        return 1e-3 if self.costly() else 1e-8  # the first is 0.03 standard errors, over all parameters together
-
-    def basis(self) -> Array:
+    def steps(self) -> Array:
         return jnp.diag(jnp.where(self._links(), 0.2, 1.0))
 
     def given(self) -> Array:
         return self._vector(self.mapping.template)
 
-    def model_at(self, x: Array) -> Model:
-        return self._model(self._shares(x))
-
     def candidates(self, ratios: tuple[float, ...], alpha: float) -> Array:
-        model, rates = self.mapping.template, group_rates(self.mapping.template, self.events)
+        model, rates = self.mapping.template, group_rates(self.mapping.template, self.data)
         model = with_values(model, {"alpha": alpha + 0 * model.params["alpha"]} if nests_hawkes(self.mapping) else {})
         given, size = model.params, len(rates)
         assert model.coupling is not None
@@ -96,53 +117,53 @@ class CoupledProblem(EventProblem):
 
         return jax.vmap(vector)(*starts.grid(model, 0.003 * size * self.gap(), self.longest_delay(), ratios))
 
-    def screened(self, grid: Array) -> Array:
-        """On the first rows of a long series, where a start with a long memory costs little."""
-        events = self.events
-        if not self.costly() or np.ndim(events.count) or len(events.times) <= 2 * _SCREENED:
-            return super().screened(grid)
+    @compiled
+    def estimate(self, point: Point) -> tuple[Array, Array, Array]:
+        shares, links = self._shares(point.x), self._links()
+        jacobian, values = jax.jacfwd(self._linear)(shares), self._linear(shares)
+        covariance = dot(jacobian, dot(self.covariance(point.natural), jacobian.T))
+        unit = jnp.minimum(jnp.sqrt(jnp.diagonal(covariance)), jnp.diagonal(jacobian))
+        scales = jnp.where(links, jnp.maximum(values, _FLOOR * unit), 1.0)
+        return jnp.where(links, jnp.log(scales), values), covariance / jnp.outer(scales, scales), jnp.ones_like(unit)
+
+    @partial(compiled, vectorised=True)
+    def _on_first_rows(self, vectors: Array) -> Array:
+        events = self.data
         head = jax.tree.map(
             lambda leaf: leaf[:_SCREENED] if np.ndim(leaf) else leaf,
             events._replace(history=None, layout=events.layout._replace(lanes=None)),
         )
         layout = head.layout._replace(duration=head.layout.elapsed[-1], tail=0 * head.layout.tail)
         head = head._replace(count=jnp.minimum(head.count, _SCREENED), layout=layout, history=events.history)
-        return lax.map(lambda x: log_likelihood(self.model_at(x), head, method="scan"), grid)
-
-    def estimate(self, point: Point) -> tuple[Array, Array, Array]:
-        shares, links, positions = self._shares(point.x), self._links(), positions_of(self.mapping)
-
-        def linear(shares: Array) -> Array:
-            return jnp.where(links, flatten(self._model(shares))[positions], shares)
-
-        slopes, values = jax.jacfwd(linear)(shares), linear(shares)
-        covariance = jnp.matmul(
-            slopes, jnp.matmul(optimiser.covariance(self, point), slopes.T, precision="highest"), precision="highest"
-        )
-        unit = jnp.minimum(jnp.sqrt(jnp.diagonal(covariance)), jnp.diagonal(slopes))
-        scales = jnp.where(links, jnp.maximum(values, _FLOOR * unit), 1.0)
-        vector = jnp.where(links, jnp.log(scales), values)
-        return point.value + self._penalty(shares), vector, covariance / jnp.outer(scales, scales)
+        return lax.map(lambda x: log_likelihood(self.to_model(x), head, method="scan"), vectors)
 
     def _links(self) -> np.ndarray:
-        return np.array([may_vanish(self.mapping.template, name) for name in self.mapping.names], bool)
+        return np.array([self.roots and may_vanish(self.mapping.template, name) for name in self.mapping.names], bool)
 
     def _shares(self, x: Array) -> Array:
         return jnp.where(self._links(), x**2, x)
 
-    def _of_shares(self, shares: Array) -> Array:
-        return log_likelihood(self._model(shares), self.events, integral=self.integral, method="scan") - self._penalty(
-            shares
-        )
+    def _linear(self, shares: Array) -> Array:
+        """The unconstrained vector, but with the links themselves in place of their logs."""
+        return jnp.where(self._links(), flatten(self._model(shares))[positions_of(self.mapping)], shares)
 
-    def _penalty(self, shares: Array) -> Array:
-        if not (sparsity := getattr(self.mapping.template.coupling, "sparsity", 0.0)):
-            return 0.0
-        between = [name.startswith("kappa") and len(set(name[6:-1].split(","))) == 2 for name in self.mapping.names]
-        return sparsity * jnp.sum(shares * (self._links() & between))
+    def _likelihood(self, shares: Array) -> Array:
+        return log_likelihood(self._model(shares), self.data, integral=self.integral, method="scan")
+
+    def _prior(self, shares: Array) -> Array:
+        total, model, links = 0.0, self._model(shares), self._links()
+        if self.priors:
+            logs = jnp.log(jnp.where(links, jnp.maximum(self._linear(shares), 1e-30), 1.0))
+            total += log_prior(self.mapping, self.priors, jnp.where(links, logs, shares))
+        if sparsity := getattr(model.coupling, "sparsity", 0.0):
+            between = [name.startswith("kappa") and len(set(name[6:-1].split(","))) == 2 for name in self.mapping.names]
+            total -= sparsity * jnp.sum(
+                flatten(model)[positions_of(self.mapping)] * self._units(model) * np.array(between)
+            )
+        return total
 
     def _units(self, model: Model) -> Array:
-        units = link_units(model, group_rates(model, self.events))
+        units = link_units(model, group_rates(model, self.data))
         return flatten(with_values(model, units))[positions_of(self.mapping)]
 
     def _model(self, shares: Array) -> Model:

@@ -1,13 +1,11 @@
 """Fitting exact event times: the solver, and what the host then says about its answer."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from recjax.core.compiling import quickly_compiled
+from recjax.core.compiling import compiled, quickly_compiled
 from recjax.data import LONG_SERIES, Events, Outcome, columns_of, unlabelled
 from recjax.engine.background import background_rate
 from recjax.engine.host import in_float64, model_at, prepared
@@ -18,14 +16,12 @@ from recjax.errors import InputError, first_few
 from recjax.fitting.assembly import assemble
 from recjax.fitting.events import catalogue, shared_places, smoothing
 from recjax.fitting.events.coupled import group_cases, group_rates, link_units
-from recjax.fitting.events.hosted import Hosted
-from recjax.fitting.events.problem import EventProblem, has_lanes
-from recjax.fitting.events.search import event_problem, iteration_limit, searched, solve_problem
-from recjax.fitting.optimiser import Status, covariance
+from recjax.fitting.events.defaults import event_objective
+from recjax.fitting.events.objective import EventObjective, has_lanes
+from recjax.fitting.objective import Objective, Options
 from recjax.fitting.poisson import background_log_likelihood
-from recjax.fitting.profile import Maximum
-from recjax.fitting.result import Fit, HawkesTest
-from recjax.fitting.starts import alphas, nests_hawkes
+from recjax.fitting.result import Fit
+from recjax.fitting.search import Estimate, search, traced_search
 from recjax.model import (
     Model,
     area_of,
@@ -45,32 +41,21 @@ _ROUGH = 0.03  # the error of a sampled log intensity
 _SLOW = 1 / 8  # of the window
 _background, _intensity = quickly_compiled(background_rate), quickly_compiled(intensity)
 _expected = quickly_compiled(expected_cases)
-_whole_search = quickly_compiled(searched, vectorised=True)
+_whole_search = compiled(search, vectorised=True)
 _share_within = quickly_compiled(lambda model, lag: over_groups(model, lambda one: one.kernel.cdf(lag)).min())
 
 
 class _Found(NamedTuple):
-    """What either search ends with. `imported` has each event's chance of being background, or their sum."""
+    """What a search ends with. `imported` has each event's probability of being background, or their sum."""
 
-    maximum: Maximum
-    model: Model
-    status: Status
-    iterations: int
-    hawkes: float
+    objective: Objective
+    estimate: Estimate
     expected: float
     imported: np.ndarray
     sampling_error: float | None = None
 
 
-def fit_events(
-    events: Events,
-    model: Model,
-    fixed: Mapping[str, Any] | None,
-    integral: str,
-    optimizer: Any,
-    max_iterations: int | None,
-    precision: float | None = None,
-) -> Fit:
+def fit_events(events: Events, model: Model, options: Options, precision: float | None = None) -> Fit:
     """`recjax.fit` for `Events`. Call it with x64 enabled."""
     smooths = isinstance(model, Model) and isinstance(model.pattern, patterns.Smoothed)
     check_pair(model._replace(pattern=None) if smooths else model, events)
@@ -82,32 +67,33 @@ def fit_events(
         marks = _column(events, "marks")
         if (excess := float(marks.mean() - marks.min())) > 0:
             model = model._replace(marks=model.marks._replace(mark_rate=1 / excess))
-    given, model, limit = events, in_float64(model), iteration_limit(max_iterations, optimizer)
-    scale_is_free = shared_places.has_free_scale(model, unconstrain(model, fixed).names)
+    given, model = events, in_float64(model)
+    scale_is_free = shared_places.has_free_scale(model, unconstrain(model, options.fixed).names)
     parts = model.space is not None and (scale_is_free or precision is not None)
     precision = shared_places.precision_of(events, precision) if parts else 0.0
-    events, long = (
-        shared_places.parted(model, events, precision),
-        optimizer is None and catalogue.applies(model, events),
-    )
+    events = shared_places.parted(model, events, precision)
+    long = options.optimizer is None and catalogue.applies(model, events)
     # Padding costs the lanes no time, so their sizes can be far apart. It would slow a long fit of groups.
     growth = 4 if has_lanes(model) else 2 if model.coupling is None or events.total < 2**16 else 1
     rows, found = unlabelled(events.window() if long else prepared(events, growth)), None
     for left in reversed(range(smoothing.ROUNDS if smooths else 1)):
         if smooths:
-            chances = np.ones(events.total) if found is None else found.imported
-            model = in_float64(model._replace(pattern=smoothing.smoothed(model, _column(events, "locations"), chances)))
-        problem = event_problem(rows, model, fixed, integral)
-        found = _of_catalogue(problem, limit, found, not left) if long else _solved(problem, limit, optimizer, smooths)
+            weights = np.ones(events.total) if found is None else found.imported
+            model = in_float64(model._replace(pattern=smoothing.smoothed(model, _column(events, "locations"), weights)))
+        objective = event_objective(rows, model, options)
+        if long and objective.mapping.names:
+            found = _of_catalogue(objective, options.limit, found, not left)
+        else:
+            found = _solved(objective, options, smooths)
     assert found is not None
-    fit = _assembled(problem, events, found)
+    fit = _assembled(objective, events, found)
     shared, degenerate = (
         shared_places.findings(fit.model, given, precision) if scale_is_free or precision else ([], False)
     )
     if precision:
         fit.details["precision"] = precision
     if model.coupling is not None:
-        flows = np.asarray(expected_flows(found.model, rows, known_values(found.model, rows)))
+        flows = np.asarray(expected_flows(fitted := in_float64(fit.model), rows, known_values(fitted, rows)))
         totals = np.where(np.asarray(group_cases(model, rows)) > 0, flows.sum(axis=0), np.nan)
         fit.details["shares"] = (flows / totals).tolist()
     if found.sampling_error is not None:
@@ -131,77 +117,55 @@ def _column(events: Events, name: str) -> np.ndarray:
     return np.concatenate([columns_of(series)[name] for series in events.unstack()])
 
 
-def _solved(problem: EventProblem, limit: int, optimizer: Any, each: bool) -> _Found:
-    events = problem.events
-    if optimizer is not None or not problem.mapping.names:
-        solution = solve_problem(problem, limit, optimizer)
-    elif problem.in_lanes() and events.times.shape[-1] < LONG_SERIES:  # where Python would take most of the time
-        solution = _whole_search(problem, limit)
-    else:
-        solution = searched(Hosted.of(problem), limit)
-    solution = jax.tree.map(np.asarray, solution)
-    expected, imported = map(np.asarray, _expected(solution.model, events))
+def _solved(objective: EventObjective, options: Options, each: bool) -> _Found:
+    events = objective.data
+    if options.optimizer is not None:
+        estimate = Estimate(*map(np.asarray, traced_search(objective, options.limit, options.optimizer)))
+    else:  # for a short series, steering from Python would take most of the time
+        whole = objective.in_lanes() and events.times.shape[-1] < LONG_SERIES
+        estimate = (_whole_search if whole else search)(objective, options.limit)
+    model = model_at(objective.mapping, estimate.x)
+    expected, imported = map(np.asarray, _expected(model, events))
     if each:
-        chances = np.asarray(_background(solution.model, events.times, events.locations, events.group))
-        rates = np.asarray(_intensity(solution.model, events))
-        imported = chances[rates > 0] / rates[rates > 0]
-    plain = EventProblem(problem.mapping, events, problem.integral)
-    maximum = Maximum(plain, solution.vector, float(solution.log_likelihood), solution.vector_covariance)
-    status, hawkes = Status(int(solution.status)), float(solution.hawkes_log_likelihood)
-    return _Found(maximum, solution.model, status, int(solution.iterations), hawkes, float(expected), imported)
+        background = np.asarray(_background(model, events.times, events.locations, events.group))
+        rates = np.asarray(_intensity(model, events))
+        imported = background[rates > 0] / rates[rates > 0]
+    return _Found(objective.unconstrained(), estimate, float(expected), imported)
 
 
-def _of_catalogue(problem: EventProblem, limit: int, earlier: _Found | None, last: bool) -> _Found:
-    if not problem.mapping.names:
-        return _solved(problem, limit, None, True)
-    x, basis = (
-        catalogue.first_vector(problem) if earlier is None else (earlier.maximum.x, earlier.maximum.problem.basis())
-    )
-    own, search = catalogue.climb(problem, x, basis, limit)
-    search = catalogue.finish(own, search, limit) if last else search
-    point, status = search.point, Status(int(search.status))
-    seen, model = own.seen(point.x), model_at(problem.mapping, point.x)
-    maximum = Maximum(own, point.x, float(point.value), np.asarray(covariance(own, point)))
+def _of_catalogue(objective: EventObjective, limit: int, earlier: _Found | None, last: bool) -> _Found:
+    """Only the `last` round of smoothing goes on from BHHH steps to the maximum."""
+    x, basis = catalogue.first_vector(objective) if earlier is None else (earlier.estimate.x, earlier.objective.basis)
+    own, near = catalogue.drawn_near_maximum(objective, x, basis, limit)
+    estimate = search(own, limit, guess=near.point.hessian) if last else Estimate(near.point.x, *[0] * 6)
+    spent = near.iterations + estimate.iterations + (earlier.estimate.iterations if earlier else 0)
+    (_, expected, logs), model = own.one_pass(estimate.x), model_at(own.mapping, estimate.x)
+    error = catalogue.sampling_error(own, model, logs) if last and own.data.draws is not None else None
     return _Found(
-        maximum,
-        model,
-        status,
-        int(search.iterations) + (0 if earlier is None else earlier.iterations),
-        catalogue.hawkes_value(own, point, limit) if last and nests_hawkes(problem.mapping) else np.nan,
-        float(seen.expected),
-        catalogue.imported(own, model, seen.logs),
-        catalogue.sampling_error(own, model, seen.logs) if last and own.rows.draws is not None else None,
+        own, estimate._replace(iterations=spent), float(expected), catalogue.imported(own, model, logs), error
     )
 
 
-def _assembled(problem: EventProblem, events: Events, found: _Found) -> Fit:
-    mapping, maximum, cases = problem.mapping, found.maximum, events.total
-    rate = cases / float(np.sum(events.layout.duration) * area_of(mapping.template))
-    sparse = getattr(mapping.template.coupling, "sparsity", 0)
-    test = HawkesTest.of(maximum.value, found.hawkes, int(alphas(mapping).sum())) if nests_hawkes(mapping) else None
-    return assemble(
-        mapping,
+def _assembled(objective: EventObjective, events: Events, found: _Found) -> Fit:
+    template, cases = objective.mapping.template, events.total
+    rate = cases / float(np.sum(events.layout.duration) * area_of(template))
+    fit = assemble(
+        found.objective,
+        found.estimate,
         events,
-        maximum.x,
-        maximum.covariance,
-        found.status,
         rate,
-        background_log_likelihood(mapping.template, problem.events, rate),
-        _units(found.model, problem.events),
-        log_likelihood=maximum.value,
-        n_parameters=len(maximum.x),
+        background_log_likelihood(template, objective.data, rate),
+        _units(model_at(objective.mapping, found.estimate.x), objective.data) if template.coupling else None,
         method="events",
         integral_ratio=found.expected / cases,
         background_share=float(np.sum(found.imported)) / cases,
-        hawkes_test=None if sparse else test,
-        details={"integral": problem.integral, "iterations": found.iterations},
-        maximum=None if sparse else maximum,
+        details={"integral": objective.integral},
     )
+    sparse = getattr(template.coupling, "sparsity", 0)
+    return dataclasses.replace(fit, hawkes_test=None, maximum=None) if sparse else fit
 
 
-def _units(model: Model, events: Events) -> dict[str, float] | None:
-    if model.coupling is None:
-        return None
+def _units(model: Model, events: Events) -> dict[str, float]:
     units = flatten(with_values(model, link_units(model, group_rates(model, events))))
     return {name: unit for name, unit in zip(entries(model), units.tolist(), strict=True) if may_vanish(model, name)}
 

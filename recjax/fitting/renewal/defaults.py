@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, as_numbers
-from recjax.core.compiling import quickly_compiled
+from recjax.core import Array, as_numbers, is_traced, modes
 from recjax.data import Counts, clock
+from recjax.data.counts import as_table, has_groups, known_edges
+from recjax.engine.host import in_float64
 from recjax.errors import InputError
 from recjax.fitting import starts
 from recjax.model import (
@@ -24,10 +27,12 @@ from recjax.model import (
     is_link,
     kernels,
     member,
+    over_groups,
     parts_of,
+    unconstrain,
     with_values,
 )
-from recjax.model.variation import Reporting, Transmission
+from recjax.model.variation import Reporting, Transmission, term
 
 # The prior's median and its standard deviation on the unconstrained scale. Times are in `Scales.delay`.
 PRIORS = {
@@ -68,52 +73,52 @@ class Scales(NamedTuple):
         day, year: In the data's unit; None if that is unknown.
     """
 
-    period: float
-    sizes: np.ndarray
-    usual: float
-    busy: float
-    quiet: float
-    delay: float
+    period: Array
+    sizes: Array
+    usual: Array
+    busy: Array
+    quiet: Array
+    delay: Array
     day: float | None
     year: float | None
 
     @classmethod
-    def of(cls, counts: Counts, delay: float | None) -> Scales:
-        """Groups of unknown population are sized by their cases."""
-        widths, values = np.diff(counts.edges)[:, None], counts.values.reshape(len(counts.values), -1)
-        cases, watched = np.nan_to_num(values), np.sum(widths * ~np.isnan(values), axis=0)
-        sizes = (cases.sum(axis=0) + 1) / np.maximum(watched, widths.min())
+    def of(cls, counts: Counts, delay: Array | None) -> Scales:
+        """Groups of unknown population are sized by their cases. What is not traced is computed at once."""
+        xp, (widths, values) = jnp if is_traced(counts) else np, as_table(counts)
+        cases, watched = xp.nan_to_num(values), xp.sum(widths * ~xp.isnan(values), axis=0)
+        sizes = (cases.sum(axis=0) + 1) / xp.maximum(watched, widths.min())
+        sizes = xp.where(watched > 0, sizes, xp.where(watched > 0, sizes, np.inf).min())
         if counts.population is not None:
-            sizes = np.atleast_1d(counts.population)
-        elif not watched.all():
-            sizes = np.where(watched > 0, sizes, sizes[watched > 0].min())
-        sizes, period = sizes / sizes.mean(), float(np.median(widths))
-        busy = np.exp(np.sum(cases * np.log((cases + 0.5) / (widths * sizes))) / cases.sum())
+            sizes = xp.reshape(counts.population, (-1, len(sizes))).mean(axis=0)
+        sizes, period = sizes / sizes.mean(), (jnp if is_traced(widths) else np).median(widths)
+        busy = xp.exp(xp.sum(cases * xp.log((cases + 0.5) / (widths * sizes))) / cases.sum())
         unit = clock.SECONDS.get(str(counts.time_unit))
         day, year = (unit and clock.SECONDS[name] / unit for name in ("day", "year"))
-        quiet = np.nanquantile((values + 1) / (widths * sizes), 0.1)
-        delay = max(period, delay or _LEAST_DELAY * (day or 0))
+        quiet = xp.nanquantile((values + 1) / (widths * sizes), 0.1)
+        delay = _LEAST_DELAY * (day or 0.0) if delay is None else delay
+        delay = (jnp if is_traced((period, delay)) else np).maximum(period, delay)
         return cls(period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year)
 
 
-def with_terms(form: Model, counts: Counts, scales: Scales, covariates: Any) -> Model:
+def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, covariates: Any) -> Model:
     """`form` with the default for each of coupling, transmission and reporting that it lacks."""
-    span, many = float(counts.end - counts.start), len(scales.sizes) > 1
-    if counts.groups and form.coupling is None:
+    if has_groups(counts) and form.coupling is None:
         productivity = (
             form.productivity._replace(kappa=1.0) if hasattr(form.productivity, "kappa") else form.productivity
         )
-        coupling = couplings.Uniform(1.0, _SPILL, scales.sizes) if many else couplings.Matrix([[1.0]])
+        coupling = couplings.Uniform(1.0, _SPILL, scales.sizes) if len(scales.sizes) > 1 else couplings.Matrix([[1.0]])
         form = form._replace(productivity=productivity, coupling=coupling)
-    transmission: Any = form.transmission or _transmission(scales, span)
+    transmission: Any = form.transmission or _transmission(counts, scales, delay)
     if covariates is not None:
         transmission = dataclasses.replace(transmission, **_covariates(covariates, counts, scales))
     form = form._replace(transmission=transmission)
     if form.reporting is None:
-        daily = scales.day and np.allclose(np.diff(counts.edges), scales.day) and span >= 21 * scales.day
+        daily = scales.day and counts.edges.shape[-1] > 21 and np.allclose(np.diff(known_edges(counts)), scales.day)
         weekdays: dict[str, Any] = {"weekdays": np.zeros(7), "day": scales.day} if daily else {}
         form = form._replace(reporting=Reporting(unseen=0.5, error=1.0, stray=0.5, **weekdays))
-    return Model(**parts_of(form))  # type: ignore[arg-type]
+    model = Model(**parts_of(form))  # type: ignore[arg-type]
+    return model if is_traced(model) else in_float64(model)
 
 
 def generation_kernel(generation_time: Any) -> kernels.Gamma:
@@ -134,7 +139,7 @@ def centred(model: Model, scales: Scales) -> Model:
         name: median * scales.delay ** declared[name].time for name, (median, _) in PRIORS.items() if name in given
     }
     pooled = with_values(member(model, 0), {"alpha": 0.0})
-    matched = jax.device_get(_matched(pooled, scales.busy, scales.delay).params)
+    matched = starts.matched(pooled, scales.busy, _RATIO, scales.delay).params
     values = matched | values | {"mu": _BACKGROUND * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)}
     values |= {name: 0.0 for name in ("season", "weekdays", "covariate_effects") if name in given}
     if model.coupling is not None:
@@ -149,12 +154,12 @@ def centred(model: Model, scales: Scales) -> Model:
         {
             name: value + np.zeros(np.shape(given[name]))
             for name, value in values.items()
-            if name in given and not isinstance(value, dict)
+            if name in given and jax.tree_util.all_leaves([value])
         },
     )
 
 
-def prior_widths(mapping: Unconstrained) -> np.ndarray:
+def prior_widths(mapping: Unconstrained) -> Array:
     """The standard deviation of each entry's normal prior."""
     model, declared, widths = mapping.template, entries(mapping.template), []
     for name in mapping.names:
@@ -163,45 +168,56 @@ def prior_widths(mapping: Unconstrained) -> np.ndarray:
         if stem == "season":
             width = _SEASON / np.sqrt(1 + int(index.partition(",")[0]))
         elif stem == "covariate_effects":
-            values = np.asarray(getattr(model.transmission, "covariates", None))[..., int(index)]
-            width = 0.5 / max(values.std(), 1e-12)
+            width = 0.5 / jnp.maximum(term(model.transmission, "covariates")[..., int(index)].std(), 1e-12)
         elif stem == "kappa" and len(set(index.split(","))) == 2:
             width = _WIDTHS["spill"]
         elif belongs(name, model.kernel) and declared[name].time:
             width = _DELAY
         widths.append(width)
-    return np.array(widths, float)
+    return jnp.array(widths, float)
 
 
-def _transmission(scales: Scales, span: float) -> Transmission:
+def _transmission(counts: Counts, scales: Scales, delay: Array | None) -> Transmission:
     """The values stand in until `centred` sets them."""
     own = PRIORS.keys() & {field.name for field in dataclasses.fields(Transmission)} - _BETWEEN_GROUPS
     terms: dict[str, Any] = dict.fromkeys(own, 1.0) | {"usual_rate": scales.usual}
     if len(scales.sizes) > 1:
         terms |= dict.fromkeys(_BETWEEN_GROUPS, 1.0) | {"sizes": scales.sizes}
+    if scales.year or delay is not None:
+        span = np.ptp(known_edges(counts))
+    if is_traced(delay):
+        raise InputError("The default number of lags depends on the fixed delay, which is traced. Give a Transmission.")
     if scales.year:
         harmonics = max((count for years, count in _HARMONICS.items() if span >= years * scales.year), default=0)
         if harmonics := min(harmonics, int(scales.year / scales.period / 4)):
             terms |= {"season": np.zeros((harmonics, 2)), "year": scales.year}
-    lags = 2 ** np.clip(np.ceil(np.log2(6 * scales.delay / scales.period)), 3, 8)
-    return Transmission(**terms, lags=int(lags))
+    periods = 1.0 if is_traced(scales.delay) else scales.delay / scales.period  # without a unit, the delay is one
+    return Transmission(**terms, lags=int(2 ** np.clip(np.ceil(np.log2(6 * periods)), 3, 8)))
 
 
 def _covariates(covariates: Any, counts: Counts, scales: Scales) -> dict[str, Any]:
-    values, periods = as_numbers(covariates, "covariates"), len(counts.values)
+    if counts.edges.ndim > 1:
+        raise InputError("covariates follow the periods of one series. For several, give them in a Transmission.")
+    xp, periods = jnp if is_traced((covariates, counts.edges)) else np, len(counts.values)
+    values = jnp.asarray(covariates, float) if is_traced(covariates) else as_numbers(covariates, "covariates")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim not in (2, 3) or len(values) < periods or values.shape[1:-1] not in ((), scales.sizes.shape):
         raise InputError(
             f"covariates must have shape (periods, k) or (periods, groups, k), with a row for each of the {periods} "
             f"periods and then any to come; got {values.shape}."
         )
-    if np.any(np.ptp(values[:periods].reshape(-1, values.shape[-1]), axis=0) == 0):
+    if not is_traced(values) and np.any(np.ptp(values[:periods].reshape(-1, values.shape[-1]), axis=0) == 0):
         raise InputError("A covariate never changes over the periods of the data, so its effect cannot be fitted.")
-    edges = np.append(counts.edges, counts.end + scales.period * np.arange(1, len(values) - periods + 1))
+    edges = xp.append(counts.edges, counts.end + scales.period * np.arange(1, len(values) - periods + 1))
     values = values - values[:periods].reshape(-1, values.shape[-1]).mean(axis=0)
     return {"covariates": values, "covariate_edges": edges, "covariate_effects": np.zeros(values.shape[-1])}
 
 
-@quickly_compiled
-def _matched(model: Model, rate: Array, delay: Array) -> Model:
-    return starts.matched(model, rate, _RATIO, delay)
+def known_delay(form: Model, fixed: Mapping[str, Any] | None) -> Array | None:
+    """The mean delay if the whole kernel is fixed; 0 if that is infinite."""
+    known = unconstrain(form, {name: value for name, value in (fixed or {}).items() if belongs(name, form.kernel)})
+    if any(belongs(name, form.kernel) for name in known.names):
+        return None
+    with modes.at_once():
+        delay = jnp.nan_to_num(jnp.mean(over_groups(known.template, lambda one: one.kernel.mean())), posinf=0)
+    return delay if is_traced(delay) else float(delay)

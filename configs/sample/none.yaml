@@ -1,0 +1,1 @@
+# The fit's normal approximation gives the uncertainty

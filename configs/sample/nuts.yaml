@@ -1,0 +1,5 @@
+# Sample the posterior by NUTS, for the intervals, R and the forecast. Every key is a keyword of recjax.sample.
+chains: 4
+draws: 1000  # from each chain
+warmup: 500
+target_acceptance: 0.85  # raise it if transitions diverge

@@ -1,0 +1,203 @@
+"""The objective of counts under the renewal model: its likelihood, and weak normal priors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from recjax.core import Array, is_traced, modes, static
+from recjax.core.compiling import array_module, compiled, in_batches, is_staged
+from recjax.data import Counts, unlabelled
+from recjax.data.counts import padded
+from recjax.engine.likelihood import log_likelihood
+from recjax.engine.renewal import filtering
+from recjax.engine.renewal.filtering import Predicted
+from recjax.engine.validation import check_counts_pair
+from recjax.fitting import hessians
+from recjax.fitting.hessians import Point
+from recjax.fitting.objective import Method, Objective, Options
+from recjax.fitting.optimiser import LEAST_CURVATURE
+from recjax.fitting.priors import Normal, checked_priors, entries_named
+from recjax.fitting.renewal import defaults
+from recjax.fitting.renewal.defaults import Scales
+from recjax.model import (
+    Model,
+    Unconstrained,
+    entries,
+    flatten,
+    group_count,
+    in_range,
+    is_link,
+    limits_of,
+    to_real,
+    unconstrain,
+    unflatten,
+)
+
+_MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
+_LANES = 64
+_NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
+_LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
+
+
+class RenewalObjective(Objective):
+    """`data` are `Counts`. A step along the basis moves one default prior by half its standard deviation.
+
+    Attributes:
+        centre, precision: The default priors' means and inverse standard deviations; 0 where the user has set one.
+        busy: The rate at which the cases caused get the priors of kappa and the links.
+        narrowing: A step along the basis, in half standard deviations of the prior in force; 0 if that has none.
+        few: Whether filters for many vectors can run side by side. The search then begins with BHHH steps.
+        differenced: Whether those give all derivatives on the host, since the gradient is slow to compile.
+    """
+
+    centre: Array = None
+    precision: Array = None
+    busy: Array = None
+    narrowing: Array = None
+    few: bool = static(False)
+    differenced: bool = static(False)
+
+    def log_likelihood(self, x: Array) -> Array:
+        return log_likelihood(self.to_model(x), self.data)
+
+    def log_prior(self, x: Array) -> Array:
+        deviations = (_sheared(self.mapping, self.busy, x) - self.centre) * self.precision
+        return super().log_prior(x) - jnp.sum(deviations**2) / 2
+
+    def prior_at(self, x: Array) -> Array:
+        return in_batches(self._rows, x[None], _LANES)[1][0]
+
+    def method(self) -> Method:
+        return Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
+
+    def values(self, vectors: Array) -> Array:
+        return self._terms(vectors).sum(axis=1) if self.few else super().values(vectors)
+
+    def gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.rough_point(x, None)[1:3] if self._by_values() else _gradient(self, x)
+
+    def rough_point(self, x: Array, near: Point | None) -> Point:
+        point, scores = hessians.from_values(self._terms, x, self.basis / 30, second=False)
+        back = array_module(point).linalg.inv(self.basis)
+        return point._replace(hessian=-scores[:-1].T @ scores[:-1] - back.T @ back / 4)
+
+    def point(self, x: Array, near: Point) -> Point:
+        """The filter's own Hessian would take minutes to compile."""
+        if self._by_values():
+            return hessians.from_values(self._terms, x, hessians.standard_axes(self.basis, near.hessian))[0]
+        return hessians.from_gradients(self.gradient, x, self.basis)
+
+    def estimate(self, point: Point) -> tuple[Array, Array, Array]:
+        """Under the default priors, never wider than those, which is all that is known without convergence."""
+        least = 1e-14 if self.priors else LEAST_CURVATURE
+        return point.x, self.covariance(point.hessian, least), np.ones(len(point.x))
+
+    def predicted(self, x: Array) -> Predicted:
+        """What the filter says of each period, by a program that is compiled anyway. On the host."""
+        if self.few:
+            return jax.tree.map(lambda leaf: leaf[0], self._run(x[None], lambda found, _: found))
+        model = jax.tree.map(
+            np.float64, unflatten(self.mapping.template, in_batches(self._rows, x[None], _LANES)[0][0])
+        )
+        each = [filtering.track(model, series)[1].predicted for series in self.data.unstack()]
+        return jax.tree.map(
+            lambda *leaves: np.stack(leaves) if self.data.edges.ndim > 1 else np.asarray(*leaves), *each
+        )
+
+    def _by_values(self) -> bool:
+        return self.differenced and not is_staged(self)
+
+    def _rows(self, vectors: Array) -> tuple[Array, Array]:
+        return _rows(self._replace(data=None, few=False, differenced=False), vectors)
+
+    def _run(self, vectors: Array, pick: Callable[[Predicted, Array], Any]) -> Any:
+        """The filter sees all the parameters, so that fixing one does not compile it again."""
+
+        def batch(some: Array) -> Any:
+            rows, priors = self._rows(some)
+            return pick(_side_by_side(rows, self.mapping.template, self.data), priors)
+
+        return in_batches(batch, vectors, _LANES)
+
+    def _terms(self, vectors: Array) -> Array:
+        """Each period's log-probability and last the log prior, for each row."""
+        stack = array_module((self, vectors)).column_stack
+        return self._run(vectors, lambda found, priors: stack([found.log_probability.reshape(len(priors), -1), priors]))
+
+
+def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalObjective:
+    """Of the model with its default terms."""
+    scales = Scales.of(counts, delay := defaults.known_delay(form, options.fixed))
+    model = defaults.with_terms(form, counts, scales, delay, options.covariates)
+    check_counts_pair(model, counts, stacked=True)
+    mapping, series = unconstrain(model, options.fixed), np.size(counts.start)
+    few = series * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
+    objective = _with_priors(
+        RenewalObjective(mapping, None, checked_priors(mapping, options.priors), few=few), model, scales
+    )
+    size = array_module(counts).sum(counts.reported, dtype=float)
+    if is_traced(counts):
+        return objective._replace(data=unlabelled(counts), size=size)
+    differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
+    return objective._replace(data=padded_counts(counts), size=size, differenced=differenced)
+
+
+def padded_counts(counts: Counts) -> Counts:
+    """With unreported periods added, up to one of a few lengths, so that series of like length share compiled code."""
+    length = 64
+    while length < counts.edges.shape[-1] - 1:
+        length = length * 3 // 2 if length > 100 else 2 * length
+    return unlabelled(padded(counts, length))
+
+
+def _scaling(mapping: Unconstrained) -> np.ndarray:
+    return np.array([name == "kappa" or is_link(mapping.template, name) for name in mapping.names], float)
+
+
+def _sheared(mapping: Unconstrained, busy: Array, x: Array) -> Array:
+    """The vector with the logs of the cases caused at the rate `busy`, in place of those of kappa and the links."""
+    scaling, rates = _scaling(mapping), busy * jnp.ones(max(group_count(mapping.template), 1))
+    return x + scaling * jnp.log(mapping.to_model(x * (1 - scaling)).productivity(rates)).mean()
+
+
+@compiled
+@jax.jit
+@modes.boundary
+def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> RenewalObjective:
+    """With few groups the start has much noise: from little, ill-fitting counts pass for outliers, in a false mode."""
+    mapping, widths = objective.mapping, defaults.prior_widths(objective.mapping)
+    start = mapping.to_vector(defaults.centred(model, scales))
+    if not entries_named(mapping, "alpha").any():  # the cases caused at the busy rate stay, whatever alpha is held at
+        start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
+    centre, own = _sheared(mapping, scales.busy, start), entries_named(mapping, *objective.priors)
+    shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(mapping, scales.busy, start) if len(own) else np.eye(0)
+    start, given = (
+        start + objective.few * _NOISY * entries_named(mapping, *_NOISE) * widths,
+        jnp.where(own, jnp.inf, widths),
+    )
+    for name, prior in objective.priors.items():
+        if isinstance(prior, Normal):
+            chosen, median = entries_named(mapping, name), to_real(jnp.asarray(prior.median), *limits_of(mapping))
+            start, given = jnp.where(chosen, median, start), jnp.where(chosen, prior.deviation, given)
+    steps = jnp.minimum(widths, given)
+    basis = jnp.where(own[:, None], np.eye(len(own)), shear) * steps / 2
+    found = {"centre": centre, "precision": ~own / widths, "busy": scales.busy, "narrowing": steps / given}
+    return objective._replace(basis=basis, starts=start[None], **found)
+
+
+_gradient = compiled(jax.jit(lambda objective, x: jax.value_and_grad(objective.log_density)(x)))
+_rows = compiled(lambda own, vectors: jax.vmap(lambda x: (flatten(own.to_model(x)), own.log_prior(x)))(vectors))
+
+
+@compiled
+def _side_by_side(rows: Array, template: Model, counts: Counts) -> Predicted:
+    def one(values: Array, series: Counts) -> Predicted:
+        found = filtering.run(model := unflatten(template, values), series, lambda step: step.predicted)
+        return found._replace(log_probability=jnp.where(in_range(model), found.log_probability, jnp.nan))
+
+    return jax.vmap(one if counts.edges.ndim == 1 else jax.vmap(one, (None, 0)), (0, None))(rows, counts)

@@ -1,0 +1,135 @@
+"""The one search: a multistart over an objective's stages, with the null of the test against Hawkes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from recjax.core import Array, modes, select, whole
+from recjax.core.compiling import array_module
+from recjax.errors import InputError
+from recjax.fitting import optimiser
+from recjax.fitting.hessians import Point
+from recjax.fitting.objective import NEWTON_ITERATIONS, OPTAX_ITERATIONS, Objective, Origin, Stage, dot
+from recjax.fitting.optimiser import Search, Status
+from recjax.fitting.priors import entries_named
+from recjax.fitting.starts import nests_hawkes
+
+
+class Estimate(NamedTuple):
+    """What a search ends with, on the unconstrained scale.
+
+    Attributes:
+        inflation: For each entry, by how much a sandwich estimate raised its variance.
+        null_log_likelihood, null_status: At the maximum with alpha held at 0; NaN and CONVERGED if none was sought.
+    """
+
+    x: Array
+    covariance: Array
+    inflation: Array
+    log_density: Array
+    log_likelihood: Array
+    status: Array
+    iterations: Array
+    null_log_likelihood: Array = np.nan
+    null_status: Array = Status.CONVERGED
+
+
+class _Progress(NamedTuple):
+    best: Search
+    null: Search  # the best with alpha held at 0, without its derivatives
+    previous: Point  # where the last stage ended, likewise
+    iterations: Array
+
+
+def iteration_limit(max_iterations: int | None, optimizer: Any) -> int:
+    """The iterations allowed from each start."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), or None; got {optimizer!r}.")
+    if max_iterations is None:
+        return NEWTON_ITERATIONS if optimizer is None else OPTAX_ITERATIONS
+    return whole(max_iterations, "max_iterations")
+
+
+def search(
+    objective: Objective, limit: Array, optimizer: Any = None, test: bool = True, guess: Array = None
+) -> Estimate:
+    """The highest maximum over the stages. It is traced whole, or on the host steers compiled pieces.
+
+    Args:
+        test: Whether the null stage is wanted, if the plan has none of its own.
+        guess: At the Hessian near the first start.
+    """
+    objective = objective.ready()
+    xp, size = array_module(objective), len(objective.basis)
+    if not size:
+        x = xp.zeros(0)
+        value = objective.values(x[None])[0]
+        status = xp.where(xp.isfinite(value), Status.CONVERGED, Status.NOT_FINITE)
+        return Estimate(x, xp.zeros((0, 0)), x, value, value - objective.prior_at(x), status, 0)
+    stages, alpha = objective.stages(), entries_named(objective.mapping, "alpha")
+    alpha = np.pad(alpha, (0, size - len(alpha)))
+    if projects := test and nests_hawkes(objective.mapping) and not any(stage.null for stage in stages):
+        last = stages[-1].start
+        stages += [Stage(last, np.inf, True, Origin.PROJECTION), Stage(last, -np.inf, False, Origin.PREVIOUS)]
+
+    def run(so_far: _Progress, row: tuple[Array, ...]) -> _Progress:
+        (best, null, previous, iterations), (x, promise, held, origin, number) = so_far, row
+        wanted = (
+            (promise > best.point.value)
+            | (best.status != Status.CONVERGED)
+            | ~xp.asarray(objective.settled(best.point))
+        )
+        start = objective.unvisited(xp.where(origin == Origin.PREVIOUS, previous.x, x))
+        if guess is not None:
+            start = start._replace(hessian=(number == 0) * guess)
+        if projects:
+            wanted = xp.where(origin == Origin.PREVIOUS, previous.value > best.point.value + 1e-3, wanted)
+            start = _when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
+        if xp is np and not wanted:
+            return so_far._replace(previous=_bare(start))
+        found = optimiser.optimise(
+            objective, start, ~(held & alpha), xp.where(wanted, limit, 0), best.point.value, optimizer
+        )
+        best = select(~held & _beats(found, best), found, best)
+        null = select(held & _beats(found, null), found._replace(point=_bare(found.point)), null)
+        return _Progress(best, null, _bare(found.point), iterations + found.iterations)
+
+    nothing = Search(objective.unvisited(stages[0].start), xp.array(Status.NOT_FINITE, int), xp.zeros((), int))
+    first = _Progress(nothing, nothing._replace(point=_bare(nothing.point)), _bare(nothing.point), nothing.iterations)
+    columns = (*map(xp.array, zip(*stages, strict=True)), np.arange(len(stages)))
+    best, null, _, iterations = optimiser.in_turn(xp, run, first, columns)
+    with np.errstate(all="ignore"):
+        value, null_value = (one.point.value - objective.prior_at(one.point.x) for one in (best, null))
+        found = Estimate(*objective.estimate(best.point), best.point.value, value, best.status, iterations)
+    tested = any(stage.null for stage in stages)
+    return found._replace(null_log_likelihood=null_value, null_status=null.status) if tested else found
+
+
+def _beats(found: Search, best: Search) -> Array:
+    """A search that converged is preferred to one that did not, unless that one got clearly higher."""
+    margin = 1e-6 * ((found.status != Status.CONVERGED) * 1.0 - (best.status != Status.CONVERGED))
+    return found.point.value > best.point.value + margin
+
+
+def _projected(objective: Objective, point: Point, alpha: np.ndarray) -> Point:
+    """The mode of the normal approximation at `point`, given alpha = 0."""
+    covariance = objective.covariance(point.hessian, optimiser.LEAST_CURVATURE)
+    along = array_module(point).linalg.solve(covariance[np.ix_(alpha, alpha)], covariance[alpha]).T
+    x = objective.null_start((point.x - dot(along, point.x[alpha])) * ~alpha)
+    return objective.unvisited(x)._replace(hessian=point.hessian)
+
+
+def _bare(point: Point) -> Point:
+    return Point(point.x, point.value, None, None)
+
+
+def _when(xp: Any, condition: Array, step: Any, operand: Any) -> Any:
+    if xp is np:
+        return step(operand) if condition else operand
+    return modes.when(condition, step, operand)
+
+
+traced_search = jax.jit(modes.boundary(search), static_argnums=2)
