@@ -179,7 +179,7 @@ def check_counts_pair(model: Model, counts: Counts, stacked: bool = False) -> No
 
 def is_plain(model: Model, counts: Counts) -> bool:
     """Whether these are counts of one series under the continuous-time model, with nothing added."""
-    return not has_groups(counts) and model.transmission is model.reporting is model.coupling is None
+    return not has_groups(counts) and model.count_likelihood == "filter"
 
 
 def check_plain(model: Model, counts: Counts) -> None:

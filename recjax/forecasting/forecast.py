@@ -18,6 +18,7 @@ from recjax.engine.summation.cells import cell_edges
 from recjax.engine.validation import check_window
 from recjax.errors import InputError, RecjaxWarning, first_few
 from recjax.fitting.result import Fit, counts_of, data_of
+from recjax.fitting.sampling import Draws, fit_of
 from recjax.forecasting.from_counts import CountEnsemble
 from recjax.forecasting.from_events import event_paths
 from recjax.forecasting.hubs import hub_table, period_ends
@@ -137,7 +138,7 @@ class Forecast:
 
 def forecast(
     key: Array,
-    fit: Fit,
+    fit: Fit | Draws,
     data: Events | Counts | None = None,
     *,
     horizon: int = 4,
@@ -151,6 +152,7 @@ def forecast(
 
     Args:
         key: A JAX random key.
+        fit: Or the draws of `recjax.sample`, which then replace the normal approximation.
         data: By default what was fitted. Give newer data to forecast without fitting again, or for a loaded fit.
         horizon: How many periods.
         period: Their length. By default that of the latest counts; for events, a week, day, hour or minute if the
@@ -164,7 +166,9 @@ def forecast(
     >>> ahead.edges, ahead.quantile([0.05, 0.5, 0.95]).shape
     (array([16., 17., 18., 19.]), (3, 3))
     """
+    fit, doubts = fit_of(fit)
     random, data = generator(key), data_of(fit, data)
+    data = counts_of(fit, data) if isinstance(data, Counts) else data
     horizon, paths = whole(horizon, "horizon", 1, MOST_HORIZON), whole(paths, "paths", 1, MOST_PATHS)
     if period is not None and not as_finite(period, "period", 0) > 0:
         raise InputError(f"period must be above 0; got {period}.")
@@ -174,9 +178,9 @@ def forecast(
         if isinstance(data, Events):
             (samples, expected), held = event_paths(random, fit, data, edges, paths, whole(cells, "cells", 1, 1000)), 0
         else:
-            data, known, expected = counts_of(fit, data), len(data.values), None
+            known, expected = len(data.values), None
             samples, held = CountEnsemble(random, fit, data, known).paths(random, known, edges, paths)
-    found = tuple(_warnings(fit, data, edges, samples, held))
+    found = (*doubts, *_warnings(fit, data, edges, samples, held))
     result = Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, getattr(data, "total_name", None))
     if expected is not None:
         result = dataclasses.replace(result, map=expected, cell_edges=cell_edges(fit.model, cells))

@@ -76,6 +76,15 @@ class Model(Pytree):
             for name in declared
         }
 
+    @property
+    def count_likelihood(self) -> str:
+        """The likelihood that one series of counts gets. Counts with groups always get "renewal".
+
+        It is "filter", that of the process in continuous time, unless the model has a coupling, a `Transmission` or a
+        `Reporting`, even an empty one. Then it is "renewal", which goes period by period.
+        """
+        return "filter" if self.transmission is self.reporting is self.coupling is None else "renewal"
+
     def with_params(self, **values: Any) -> Model:
         """A copy with some parameters changed, and checked."""
         if unknown := values.keys() - self.params.keys():

@@ -56,8 +56,9 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
         header,
         rows,
         f"Log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f} and BIC {fit.bic:,.2f}, from {fit.n_events:,} "
-        f"cases. The search {'converged' if fit.converged else 'did NOT converge'}. The model expects "
-        f"{fit.integral_ratio:.4f} times the cases observed. The intervals assume that the model is right."
+        f"cases. The search for the {fit.estimator} estimate {'converged' if fit.converged else 'did NOT converge'}. "
+        f"The model expects {fit.integral_ratio:.4f} times the cases observed. "
+        "The intervals assume that the model is right."
         + " Long lists of entries for single groups are in result.json."
         * (len(shown) < len(fit.params)),
     )
@@ -267,16 +268,16 @@ def _curve(
 
 def with_error(fit: rj.Fit, function: Callable[..., Any], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A positive function of the model, and the standard error of its log by the delta method."""
-    values, slopes = jax.device_get(_log_slopes(function, fit.model, at))
-    slopes = slopes[:, positions_of(Unconstrained(fit.model, fit.free))]
+    values, jacobian = jax.device_get(_log_jacobian(function, fit.model, at))
+    jacobian = jacobian[:, positions_of(Unconstrained(fit.model, fit.free))]
     with np.errstate(invalid="ignore"):
-        return values, np.sqrt(np.sum(slopes @ fit.covariance * slopes, axis=1))
+        return values, np.sqrt(np.sum(jacobian @ fit.covariance * jacobian, axis=1))
 
 
 @jax.jit(static_argnums=0)
-def _log_slopes(function: Callable[..., Any], model: rj.Model, at: jax.Array) -> tuple[jax.Array, jax.Array]:
-    slopes = jax.jacfwd(lambda values: jnp.log(function(unflatten(model, values), at)))(flatten(model))
-    return function(model, at), slopes
+def _log_jacobian(function: Callable[..., Any], model: rj.Model, at: jax.Array) -> tuple[jax.Array, jax.Array]:
+    jacobian = jax.jacfwd(lambda values: jnp.log(function(unflatten(model, values), at)))(flatten(model))
+    return function(model, at), jacobian
 
 
 @jax.jit

@@ -18,9 +18,10 @@ def add_posterior(report: Report, draws: Draws, table: Path) -> None:
     frame.to_csv(table, index=False)
     report.result["posterior"] = {"divergences": draws.divergences, "summary": summary.to_dict("index")}
     labels = dict(zip(summary.index, labelled(draws.fit.model, list(summary.index), draws.fit.groups), strict=True))
+    least = summary[["ess_bulk", "ess_tail"]].min(axis=None)
     sentence = (
-        f"NUTS gave {len(frame):,} draws: R-hat is at most {summary.r_hat.max():.3f}, the effective sample size is at "
-        f"least {summary[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}, and {draws.divergences:,} transitions diverged."
+        f"NUTS gave {len(frame):,} draws: R-hat is at most {summary.r_hat.max():.3f}, the effective sample size "
+        f"is at least {least:,.0f}, and {draws.divergences:,} transitions diverged."
     )
     report.summary.append(sentence)
     report.section("The posterior")

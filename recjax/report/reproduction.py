@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 import recjax as rj
+from recjax.fitting.sampling import Draws
 from recjax.forecasting.hubs import check_label
 from recjax.report.fits import duration
 from recjax.report.groups import small_multiples
@@ -24,10 +25,10 @@ _TRENDS = {
 _CLOSE_UP = 80  # periods
 
 
-def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path) -> None:
+def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path, draws: Draws | None = None) -> None:
     """Lead the report with R, and write all of it to `table`."""
     try:
-        found = rj.reproduction_number(fit)
+        found = rj.reproduction_number(draws or fit)
         for name in counts.groups or ():
             check_label(name, "group")
     except rj.InputError as error:

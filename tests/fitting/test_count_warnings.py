@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import recjax as rj
-from recjax.fitting.binned.search import Landscape
+from recjax.fitting import optimiser
 from recjax.fitting.count_residuals import _uniformity_bound
 from recjax.fitting.poisson import background_log_likelihood
 from tests.binned import simulated, with_values
@@ -36,13 +36,17 @@ def test_noise_is_fitted_whenever_the_likelihood_ratio_demands_it(seed):
 
 
 def test_noise_is_not_dismissed_at_a_false_maximum_that_the_fit_would_leave(noisy, monkeypatch):
-    expected, best = fit_plain(noisy, overdispersion=True).log_likelihood, Landscape.best
+    expected, real, calls = fit_plain(noisy, overdispersion=True).log_likelihood, optimiser.optimise, []
 
-    def stuck(self, vectors, free):
-        peak = best(self, vectors, free)
-        return peak._replace(value=peak.value - 1000)
+    def stuck(objective, start, free, *others):
+        """Every search with noise, until one has held alpha at 0."""
+        found = real(objective, start, free, *others)
+        calls.append(free.all())
+        return found._replace(
+            point=found.point._replace(value=found.point.value - 1000 * (len(free) > 4 and all(calls)))
+        )
 
-    monkeypatch.setattr(Landscape, "best", stuck)
+    monkeypatch.setattr(optimiser, "optimise", stuck)
     assert fit_plain(noisy).log_likelihood == pytest.approx(expected, abs=0.01)
 
 

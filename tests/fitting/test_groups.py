@@ -4,7 +4,8 @@ import pytest
 from scipy import optimize
 
 import recjax as rj
-from recjax.fitting.events.coupled import CoupledProblem
+from recjax.fitting.events.coupled import CoupledObjective
+from recjax.fitting.objective import Method
 from tests.groups import KAPPA, MODELS, THREE
 
 TRUTH = THREE.with_params(beta=1.0)
@@ -64,7 +65,7 @@ def test_the_unit_of_time_changes_nothing(events, fit):
 
 @pytest.mark.slow
 def test_the_cheap_search_of_large_problems_ends_at_the_same_place(events, fit, monkeypatch):
-    monkeypatch.setattr(CoupledProblem, "costly", lambda _: True)
+    monkeypatch.setattr(CoupledObjective, "method", lambda _: Method(tolerance=1e-3, bfgs_steps=10))
     other = rj.fit(events, max_iterations=199, model=rj.coupled(np.ones(3), np.ones((3, 3)), 1.0, [1.0, 1.0, 1.0]))
     assert other.converged
     assert 0 <= other.log_likelihood - fit.log_likelihood < 7  # two more parameters, which the truth does not need

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import recjax as rj
-from recjax.fitting.optimiser import maximise
-from recjax.fitting.renewal.fit import climb, renewal_problem
-from recjax.fitting.renewal.problem import RenewalProblem, SmallProblem
+from recjax.fitting import hessians, optimiser
+from recjax.fitting.objective import Options
+from recjax.fitting.renewal.objective import renewal_objective
+from recjax.fitting.search import search
 from tests.fitting.test_binned import said
 from tests.renewal import ALPHA, BETA, weeks
 
@@ -31,15 +32,19 @@ def test_groups_recover_the_truth_at_a_mode_of_the_public_likelihood(places, pla
     assert hawkes.log_likelihood == pytest.approx(fit.hawkes_test.hawkes_log_likelihood, abs=0.1)
 
 
-def test_differences_between_lanes_agree_with_automatic_derivatives(places, places_fit):
-    small, x = renewal_problem(places, rj.recursive(1.0, 1.0, 1.0, 1.0), None), np.array(places_fit.details["vector"])
-    assert isinstance(small, SmallProblem)
-    errors = np.linalg.cholesky(places_fit.details["vector_covariance"])
-    x = x + errors @ np.random.default_rng(0).normal(0, 0.3, len(x))
-    found, wanted = small.point(x), RenewalProblem(small.mapping, small.counts, small.prior, small.steps).point(x)
-    assert found.value == pytest.approx(wanted.value, abs=1e-8)
-    np.testing.assert_allclose(found.gradient @ errors, wanted.gradient @ errors, atol=1e-3)
-    np.testing.assert_allclose(errors.T @ found.hessian @ errors, errors.T @ wanted.hessian @ errors, atol=0.03)
+@pytest.mark.slow
+def test_both_kinds_of_finite_difference_agree_with_automatic_derivatives(places_fit):
+    objective, best = places_fit.maximum
+    errors = np.linalg.cholesky(best.covariance)
+    x = best.x + errors @ np.random.default_rng(0).normal(0, 0.3, len(best.x))
+    wanted = jax.jit(lambda x: hessians.automatic(objective.log_density, x))(x)
+    near = objective.unvisited(x)._replace(hessian=-np.linalg.inv(best.covariance))
+    assert objective.differenced
+    for found in (objective.point(x, near), objective._replace(differenced=False).point(x, near)):
+        assert found.value == pytest.approx(wanted.value, abs=1e-8)
+        np.testing.assert_allclose(found.gradient @ errors, wanted.gradient @ errors, atol=1e-3)
+        np.testing.assert_allclose(errors.T @ found.hessian @ errors, errors.T @ wanted.hessian @ errors, atol=0.03)
+    np.testing.assert_allclose(objective.gradient(x)[1] @ errors, wanted.gradient @ errors, atol=1e-3)
 
 
 def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_likelihood(places, places_fit):
@@ -52,13 +57,18 @@ def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_lik
 
 
 def test_a_holiday_in_the_reports_is_not_taken_for_many_stray_ones(data_dir):
-    """The two other searches end at modes that are 24 apart."""
+    """From the medians of the priors, two searches can end at modes that are 24 apart."""
     cases = np.genfromtxt(data_dir / "covid_italy.csv", delimiter=",", skip_header=1011, usecols=8, max_rows=60)
     counts = rj.Counts.from_bins(np.arange(61), cases, time_unit="day", origin="2022-11-30")
-    problem = renewal_problem(counts, rj.recursive(1.0, 1.0, 1.0, 1.0), None)
-    free = np.ones(len(problem.mapping.names), bool)
-    others = climb(problem, 200, problem.prior.centre), maximise(problem, problem.prior.centre, free, 200)
-    assert climb(problem, 200).point.value > max(other.point.value for other in others) - 0.01
+    objective = renewal_objective(counts, rj.recursive(1.0, 1.0, 1.0, 1.0), Options())
+    quiet = objective.starts[0] - 3 * objective.basis.diagonal() * np.isin(
+        objective.mapping.names, ["error", "shock", "drift"]
+    )
+    others = [
+        search(objective._replace(starts=quiet[None]), 200, test=False).log_density,
+        optimiser.newton(objective, objective.unvisited(quiet), np.ones(len(quiet), bool), 200).point.value,
+    ]
+    assert search(objective, 200, test=False).log_density > max(others) - 0.01
 
 
 @pytest.mark.slow
@@ -70,8 +80,8 @@ def test_huge_counts_have_the_errors_of_large_ones():
 
 
 def test_a_test_against_hawkes_whose_search_failed_says_so(places, monkeypatch):
-    real = SmallProblem.climb
-    monkeypatch.setattr(SmallProblem, "climb", lambda own, x, free, n, guess: real(own, x, free, n * free.all(), guess))
+    real = optimiser.bfgs
+    monkeypatch.setattr(optimiser, "bfgs", lambda own, start, free, n: real(own, start, free, n if free.all() else 1))
     assert said(rj.fit(places), "alpha held at 0 did not converge")
 
 

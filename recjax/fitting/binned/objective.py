@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array
+from recjax.core import Array, modes
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
 from recjax.data import Counts
 from recjax.data.counts import as_table
@@ -202,6 +202,7 @@ def _lanes(objective: FilterObjective, vectors: Array) -> Lanes:
 
 @compiled
 @jax.jit
+@modes.boundary
 def _starts(
     mapping: Unconstrained, rate: Array, shortest: Array, longest: Array, start: Array, span: Array
 ) -> tuple[Array, Array]:
