@@ -104,7 +104,7 @@ def beside_release() -> None:
     events = before(*_events("san_jacinto"))
     assert isinstance(events, rj.Events)
     columns = events.to_numpy(), events.end, events.marks, events.locations
-    found = release.both(_FIT, [np.asarray(column).tolist() for column in columns], patience=_PATIENCE)
+    found = release.both(_FIT, [np.asarray(column).tolist() for column in columns], _PATIENCE, "0.1.0")
     for name, result in found.items():
         said = "{:.0f} s on a processor, to {:,.2f}; converged: {}".format(*result) if result else "stopped unfinished"
         print(f"- {name}: {said}")

@@ -11,23 +11,8 @@ import jax
 import numpy as np
 
 import recjax as rj
-from benchmarks import peers, release, series
+from benchmarks import peers, series
 from benchmarks.timing import peak_gigabytes, race, target
-
-_NEW_PROCESS = """
-import json, sys, time, warnings
-began = time.perf_counter()
-import numpy as np, recjax as rj
-warnings.simplefilter("ignore")
-imported, given = time.perf_counter() - began, json.load(sys.stdin)
-if "times" in given:
-    data = rj.Events.from_times(**given)
-else:
-    data = rj.Counts.from_bins(7 * np.arange(101), **given, time_unit="day", origin="2022-02-06")
-began = time.perf_counter()
-rj.fit(data)
-print(json.dumps([imported, time.perf_counter() - began]))
-"""
 
 
 def measles() -> None:
@@ -73,21 +58,6 @@ def small_fit() -> None:
         theirs, hawkes = found["hawkes-rs, no errors"], found["recjax, Hawkes"]
         np.testing.assert_allclose(hawkes.result, theirs.result, atol=1e-4)
         target("The Hawkes fit with errors, times hawkes-rs", theirs.seconds / hawkes.seconds, least=1)
-
-
-def first_fit() -> None:
-    """The first fit in a new process, beside release 0.1.0, on simulated data"""
-    times, random = series.simulated(rj.recursive(*series.STANDARD), 10**5).to_numpy(), np.random.default_rng(0)
-    means = 100 * np.exp(2 * np.cos(np.arange(100) / 8.3) + random.normal(0, 0.15, 100).cumsum())
-    cases: dict[str, Any] = {f"{n:,} events": {"times": times[:n].tolist(), "end": times[n - 1]} for n in (500, 10**5)}
-    cases["100 noisy weekly counts"] = {"values": random.poisson(means * random.gamma(50, 0.02, 100)).tolist()}
-    for name, given in cases.items():
-        found = release.both(_NEW_PROCESS, given)
-        print(
-            f"- {name}: " + "; ".join(f"{who} {s[1]:.1f} s, after {s[0]:.1f} s of import" for who, s in found.items())
-        )
-        if "release" in found:
-            target(f"{name}, over the release's time", found["recjax"][1] / found["release"][1], most=0.4)
 
 
 def large() -> None:

@@ -1,4 +1,4 @@
-"""The same program under this code and under release 0.1.0, each in a new process with no flag and no cache."""
+"""The same program under this code and under a release, each in a new process with no flag and no cache."""
 
 import json
 import os
@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-COMMIT, ROOT = "c16f524", Path(__file__).parents[1]
+COMMITS, ROOT = {"0.1.0": "c16f524", "0.2.0": "c97266d"}, Path(__file__).parents[1]
 
 
-def both(program: str, given: Any = None, patience: float | None = None) -> dict[str, Any]:
+def both(program: str, given: Any = None, patience: float | None = None, version: str = "0.2.0") -> dict[str, Any]:
     """What `program` prints as JSON, having read `given` so. The release needs a git clone.
 
     It is stopped, and gives None, once it has taken `patience` times as long as this code.
@@ -21,7 +21,9 @@ def both(program: str, given: Any = None, patience: float | None = None) -> dict
     found = {"recjax": _run(program, given, ROOT, None)}
     limit = patience and patience * (time.perf_counter() - began)
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT, "recjax"], capture_output=True, check=False)
+        archive = subprocess.run(
+            ["git", "-C", ROOT, "archive", COMMITS[version], "recjax"], capture_output=True, check=False
+        )
         if archive.returncode:
             print("- The release is skipped: this is no clone that holds it.")
         else:

@@ -85,7 +85,7 @@ class CountCheck:
 def from_filter(counts: Counts, objective: FilterObjective, x: np.ndarray, seed: int) -> tuple[CountCheck, Track]:
     """The check by the continuous-time filter at the vector `x`, and that filter's output without its state."""
     lanes = objective.lanes(x[None])
-    track = objective.track(lanes, lambda track: track._replace(state=None))
+    track = objective.track(lanes, lambda track: track._replace(state=None))  # type: ignore[arg-type]
     track = jax.tree.map(lambda leaf: leaf.reshape(counts.values.shape), track)
     model = unflatten(objective.template(), lanes.values[0])
     offspring = in_batches(lambda rates: _offspring(model, rates), track.intensity.ravel(), 1024)
@@ -102,11 +102,12 @@ def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | Non
     judged = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=-2) > 1)
     each, offspring = _of_reports(model, steps.law, values, rates / term(model.transmission, "sizes", 1.0))
     expected = np.where(judged, steps.law.expected, 0.0)
-    found = jax.tree.map(
+    law, each, judged, rates, offspring = jax.tree.map(
         lambda leaf: leaf[..., : counts.edges.shape[-1] - 1, :].reshape(counts.values.shape),
         (steps.law, np.where(judged, each, 0.0), judged, rates, offspring),
     )
-    return _checked(counts, *found, seed), float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
+    share = float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
+    return _checked(counts, law, each, judged, rates, offspring, seed), share
 
 
 _offspring = compiled(lambda model, rates: model.productivity(rates))

@@ -109,7 +109,8 @@ class Objective(Pytree):
 
     def prior_at(self, x: Array) -> Array:
         """`log_prior`, with little to compile on the host."""
-        return _prior(self, x) if self.priors or getattr(self.mapping.template.coupling, "sparsity", 0) else 0.0
+        sparse = getattr(self.mapping.template.coupling, "sparsity", 0)
+        return _prior(self, x) if sparse or self.priors else 0.0
 
     def ready(self) -> Self:
         """With `basis`, `starts` and `size`, if those are found only when a search begins."""

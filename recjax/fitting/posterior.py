@@ -190,7 +190,7 @@ def solve(
     if isinstance(data, Events):
         return _solve(_objective_of(data, model, options), limit, optimizer)
     with _precision((data, model, fixed, priors, covariates)):
-        if not jax.config.jax_enable_x64:
+        if jnp.result_type(float) != jnp.float64:
             raise InputError('Solving for counts needs float64. Call jax.config.update("jax_enable_x64", True).')
         objective = _objective_of(data, model, options)
         return (_solve if is_staged(objective) else _solution)(objective, limit, None)

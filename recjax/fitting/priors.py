@@ -51,7 +51,7 @@ def checked_priors(mapping: Unconstrained, given: Mapping[str, Any] | None) -> P
 
 def log_prior(mapping: Unconstrained, priors: Priors, x: Array) -> Array:
     """The log density of the unconstrained vector, up to a constant. It is flat in the entries that have no prior."""
-    total = 0.0
+    total: Array = 0.0
     for name, prior in priors.items():
         chosen = np.flatnonzero(entries_named(mapping, name))
         own = mapping._replace(names=tuple(mapping.names[index] for index in chosen))

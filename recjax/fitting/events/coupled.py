@@ -151,7 +151,7 @@ class CoupledObjective(EventObjective):
         return log_likelihood(self._model(shares), self.data, integral=self.integral, method="scan")
 
     def _prior(self, shares: Array) -> Array:
-        total, model, links = 0.0, self._model(shares), self._links()
+        total, model, links = jnp.zeros(()), self._model(shares), self._links()
         if self.priors:
             logs = jnp.log(jnp.where(links, jnp.maximum(self._linear(shares), 1e-30), 1.0))
             total += log_prior(self.mapping, self.priors, jnp.where(links, logs, shares))

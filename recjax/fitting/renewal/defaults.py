@@ -164,7 +164,7 @@ def prior_widths(mapping: Unconstrained) -> Array:
     model, declared, widths = mapping.template, entries(mapping.template), []
     for name in mapping.names:
         stem, _, index = name.removesuffix("]").partition("[")
-        width = PRIORS[stem][1] if stem in PRIORS else _WIDTHS.get(stem, _OTHER)
+        width: Array = PRIORS[stem][1] if stem in PRIORS else _WIDTHS.get(stem, _OTHER)
         if stem == "season":
             width = _SEASON / np.sqrt(1 + int(index.partition(",")[0]))
         elif stem == "covariate_effects":
