@@ -8,7 +8,7 @@ from recjax.checks.residuals import rescale, superthin
 from recjax.core import static
 from recjax.data import Counts, Events, Outcome
 from recjax.engine.intensity import compensator, intensity, productivity
-from recjax.engine.likelihood import log_likelihood
+from recjax.engine.likelihood import log_likelihood, sampling_error
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.count_residuals import CountCheck
 from recjax.fitting.dispatch import fit
@@ -81,6 +81,7 @@ __all__ = [
     "reproduction_number",
     "rescale",
     "sample",
+    "sampling_error",
     "simulate",
     "simulate_counts",
     "simulate_sums",

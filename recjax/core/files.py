@@ -51,7 +51,15 @@ def from_plain(value: Any) -> Any:
 
 def write_json(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
     """Write strict JSON atomically."""
-    write_atomically(path, (json.dumps(to_plain(content), indent=2, allow_nan=False) + "\n").encode())
+    text = json.dumps(to_plain(content), indent=2, allow_nan=False, default=_refuse)
+    write_atomically(path, (text + "\n").encode())
+
+
+def _refuse(value: Any) -> None:
+    raise InputError(
+        f"Cannot save a {type(value).__name__} as JSON. Save a model that holds a module with that module's own tools, "
+        "such as equinox.tree_serialise_leaves(path, fit.model)."
+    )
 
 
 def read_json(path: str | os.PathLike[str], what: str, newest_format: int) -> dict[str, Any]:

@@ -70,6 +70,13 @@ def varying(function: Callable[..., Result]) -> Callable[..., Result]:
     return standard(wrapped)
 
 
+def with_rule(function: Callable[..., Result], rule: Callable[[Any, Any], Any]) -> Callable[..., Result]:
+    """`jax.custom_jvp`, with both functions `varying`. The rule gets symbolic zeros for what is not perturbed."""
+    evaluate = jax.custom_jvp(varying(lambda *args: function(*args)))
+    evaluate.defjvp(varying(rule), symbolic_zeros=True)
+    return evaluate
+
+
 def boundary(function: Callable[..., Result]) -> Callable[..., Result]:
     """`varying`, with the explicit axes of a mesh left to the compiler. The results are replicated along them."""
     inner = varying(function)
@@ -143,6 +150,13 @@ def when(condition: Any, step: Callable[[Any], Any], operand: Any) -> Any:
     """`step(operand)` if `condition` holds, and else `operand`."""
     # In shard_map under vmap, `cond` makes its constants vary, and then refuses its own branches.
     return once(condition, step, operand) if _AXES.get() else lax.cond(condition, step, lambda same: same, operand)
+
+
+def reversibly_when(condition: Any, step: Callable[[Any], Any], operand: Any) -> Any:
+    """`when` with a reverse mode everywhere. In `shard_map` it computes the step in any case."""
+    if not _AXES.get():
+        return when(condition, step, operand)
+    return jax.tree.map(lambda new, old: jax.numpy.where(condition, new, old), step(operand), operand)
 
 
 def once(condition: Any, step: Callable[[Any], Any], operand: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ import numpy as np
 from recjax.core import modes
 from recjax.core.elementary import polynomial
 from recjax.core.pytree import Array
+
+_JOIN_ERROR, _JOIN_ULPS = 1e-11, 512  # the relative error allowed at a join; and in float32, at least so many ulps
+_MOST_SAVED = 256  # carries of a scan, for reverse mode
 
 
 def constant(table: np.ndarray) -> np.ndarray:
@@ -46,15 +49,16 @@ def solve_increasing(function: Callable[[Array], Array], target: Array, guess: A
     """The x > 0 at which an increasing scalar function reaches `target`, to rounding error.
 
     Newton's method on a bracket. A step that would leave the bracket bisects it, or widens it while it is open.
+    Derivatives follow from the implicit function theorem.
     """
     dtype = jnp.result_type(float, target, guess)
     tolerance = 8 * jnp.finfo(dtype).eps
 
     def step(search: _Bracket) -> _Bracket:
         x, low, high, _, count = search
-        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        value, derivative = jax.jvp(function, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < target, x, low), jnp.where(value < target, high, x)
-        newton = x - (value - target) / slope
+        newton = x - (value - target) / derivative
         middle = jnp.where(jnp.isinf(high), 8 * x, jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), x / 64))
         trusted = (newton > low) & (newton < jnp.minimum(high, 64 * x)) & (count % 8 != 7)
         done = (jnp.abs(value - target) <= tolerance * target) | (jnp.abs(newton - x) <= tolerance * x)
@@ -62,7 +66,10 @@ def solve_increasing(function: Callable[[Array], Array], target: Array, guess: A
         return _Bracket(jnp.where(done, x, jnp.where(trusted, newton, middle)), low, high, done, count + 1)
 
     first = _Bracket(jnp.asarray(guess, dtype), jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), False, 0)
-    return modes.while_loop(lambda search: ~search.done & (search.steps < 200), step, first).x
+    root = jax.lax.stop_gradient(modes.while_loop(lambda search: ~search.done & (search.steps < 200), step, first).x)
+    return jax.lax.custom_root(
+        lambda x: function(x) - target, root, lambda _, x: x, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
 
 
 def compensated_add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
@@ -73,6 +80,28 @@ def compensated_add(total: tuple[Array, Array], term: Array) -> tuple[Array, Arr
     corrected = term + error
     updated = value + corrected
     return updated, corrected - (updated - value)
+
+
+def is_joined(mismatch: Array, state: Array, steps: Array, power: float = 1.0) -> Array:
+    """Whether a chunk of a recursion, of so many steps, starts in the state in which the one before ends.
+
+    States are on the last axis. Rounding errors add up as √steps. The tolerance is raised to `power`.
+    """
+    rounding = jnp.finfo(mismatch.dtype).eps * jnp.maximum(_JOIN_ULPS, 4 * jnp.sqrt(jnp.asarray(steps, float)))
+    error, tolerance = jnp.abs(mismatch).sum(axis=-1), jnp.maximum(_JOIN_ERROR, rounding) ** power
+    return (error <= tolerance * jnp.abs(state).sum(axis=-1)) & (error < jnp.inf)
+
+
+def checkpointed_scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, items: Any) -> Any:
+    """The outputs of a scan whose carry is large. Reverse mode saves about √steps carries, and recomputes the rest."""
+    steps = len(jax.tree.leaves(items)[0])
+    if steps <= _MOST_SAVED:
+        return modes.scan(jax.checkpoint(step), first, items)[1]
+    inner = math.isqrt(steps)
+    index = np.minimum(np.arange(steps + -steps % inner), steps - 1).reshape(-1, inner)
+    chunk = jax.checkpoint(lambda carry, own: modes.scan(jax.checkpoint(step), carry, own))
+    outputs = modes.scan(chunk, first, jax.tree.map(lambda leaf: leaf[index], items))[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:steps], outputs)
 
 
 @jax.custom_batching.custom_vmap

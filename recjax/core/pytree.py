@@ -1,11 +1,14 @@
-"""Frozen dataclasses that are JAX pytrees."""
+"""Frozen dataclasses that are JAX pytrees, and tools for any pytree."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 # A NumPy array or Python number on the host, a JAX array or tracer once it has passed through JAX.
 Array: TypeAlias = Any
@@ -61,3 +64,43 @@ class Pytree:
         node = object.__new__(type(self))
         node.__dict__.update(self.__dict__, **changes)
         return node
+
+
+class Perturbed:
+    """Some leaves of a pytree, as one vector of `size` numbers. `shapes` has each by its position among all leaves."""
+
+    def __init__(self, shapes: dict[int, tuple[int, ...]]) -> None:
+        self.shapes, self.size = shapes, sum(map(math.prod, shapes.values()))
+
+    @classmethod
+    def of(cls, tangents: Any) -> Self:
+        """Those in which a `custom_jvp` rule is asked for a derivative."""
+        leaves = enumerate(jax.tree.leaves(tangents))
+        return cls({at: leaf.shape for at, leaf in leaves if not isinstance(leaf, SymbolicZero) and _is_float(leaf)})
+
+    def vector(self, tree: Any) -> Array:
+        """Their values in this tree."""
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self._picked(tree))], dtype=float)
+
+    def into(self, tree: Any, vector: Array) -> Any:
+        """The tree with their values from the start of the vector."""
+        pieces, used = [], 0
+        for shape in self.shapes.values():
+            pieces.append(vector[used : (used := used + math.prod(shape))].reshape(shape))
+        return self._put(tree, pieces)
+
+    def jvp(self, function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        """`jax.jvp` in these leaves alone."""
+        return jax.jvp(lambda *own: function(*self._put(primals, own)), self._picked(primals), self._picked(tangents))
+
+    def _picked(self, tree: Any) -> list[Array]:
+        leaves = jax.tree.leaves(tree)
+        return [leaves[at] for at in self.shapes]
+
+    def _put(self, tree: Any, values: Any) -> Any:
+        (leaves, structure), new = jax.tree.flatten(tree), dict(zip(self.shapes, values, strict=True))
+        return jax.tree.unflatten(structure, [new.get(at, leaf) for at, leaf in enumerate(leaves)])
+
+
+def _is_float(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -10,16 +10,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recjax.core import Array, Pytree, as_finite, is_traced, static
-from recjax.data import clock, jitter, projection, regions, stacking
+from recjax.core import Array, as_finite, is_traced
+from recjax.data import clock, jitter, projection, regions, stacking, traced
 from recjax.data.groups import checked_population, numbered, positions
-from recjax.data.layout import Layout
 from recjax.data.outcome import Outcome
-from recjax.data.series import EXTRAS, columns_with_history, exact_end, exact_times, from_columns, labels_of
+from recjax.data.series import Series, checked_times, columns_with_history, exact_times, from_columns, padded, windowed
 from recjax.errors import InputError, RecjaxWarning
 
 
-class Events(Pytree):
+class Events(Series):
     """Sorted event times in the closed window [start, end]. Build one with `Events.from_times`.
 
     Rows past `count` are padding. Leading axes, from `Events.stack` or `jax.vmap`, hold independent series.
@@ -31,7 +30,7 @@ class Events(Pytree):
         start, end: The window.
         marks: Shape (rows,), or None.
         locations: Shape (rows, 1 or 2), or None.
-        history: The events before `start`, which excite but are not scored, or None.
+        history: The events before `start`, which excite but add no term to the likelihood, or None.
         outcome: An `Outcome` code. A simulation that stopped early ends its window at its last event.
         time_unit, origin: The unit of the times, and the ISO date of time zero; either may be None.
         space_unit: The unit of the locations, or None.
@@ -43,26 +42,6 @@ class Events(Pytree):
         population: The size of each group, or None.
         region: The shapely polygon to which `recjax.read` kept the events, in their own coordinates; or None.
     """
-
-    times: Array
-    count: Array
-    start: Array
-    end: Array
-    marks: Array | None
-    locations: Array | None
-    history: Events | None
-    outcome: Array
-    layout: Layout  # for the engine; not promised
-    group: Array | None = None
-    time_unit: str | None = static(None)
-    origin: str | None = static(None)
-    space_unit: str | None = static(None)
-    notes: tuple[str, ...] = static(())
-    centre: tuple[float, float] | None = static(None)
-    resolution: float | None = static(None)
-    groups: tuple[str, ...] | None = static(None)
-    population: tuple[float, ...] | None = static(None)
-    region: Any = static(None)
 
     @classmethod
     def from_times(
@@ -84,7 +63,10 @@ class Events(Pytree):
         groups: Sequence[Any] | None = None,
         population: Any = None,
     ) -> Events:
-        """Check and sort event times, on the host.
+        """Check and sort event times.
+
+        The times, window, history, marks and locations may be traced, and results are differentiable in them. Traced
+        values cannot be checked: if one is not finite or lies outside the window, every result is NaN.
 
         Args:
             times: Shape (n,), in any order. Ties are kept.
@@ -100,23 +82,20 @@ class Events(Pytree):
         >>> Events.from_times([2.5, 1.0, 2.0], start=0.0, end=3.0).to_numpy()
         array([1. , 2. , 2.5])
         """
-        values = as_finite(times, "times", 1)
         if end is None:
             raise InputError("Give end=, the time at which observation stopped: the quiet time before it is data too.")
-        first, last = float(as_finite(start, "start", 0)), float(as_finite(end, "end", 0))
-        if last <= first:
-            raise InputError(f"The window is empty: end ({last:g}) must be after start ({first:g}).")
-        if values.size and values.min() < first:
-            raise InputError(f"An event at {values.min():g} is before start={first:g}. Move start or use history=.")
-        if values.size and values.max() > last:
-            raise InputError(f"An event at {values.max():g} is after end={last:g}. Move end or drop the event.")
-        order = np.argsort(values, kind="stable")
-        values = values[order]
+        if is_traced(group):
+            raise InputError("group holds labels, so it cannot be traced. Close over it, or use Events.stack.")
+        given = traced.Given(times, start, end, marks, locations, history)
+        if tracing := is_traced(given):  # stand-ins of the same shapes go through the checks
+            times, start, end, marks, locations, history = given.stand_ins(cls)
+        values, first, last = checked_times(times, start, end)
+        columns = {"times": values}
         if marks is not None:
-            marks = _one_per_event(as_finite(marks, "marks", 1), "marks", order)
+            marks = columns["marks"] = _one_per_event(as_finite(marks, "marks", 1), "marks", values)
         if locations is not None:
-            columns = np.reshape(locations, (-1, 1)) if np.ndim(locations) == 1 else locations
-            locations = _one_per_event(as_finite(columns, "locations", 2), "locations", order)
+            places = np.reshape(locations, (-1, 1)) if np.ndim(locations) == 1 else locations
+            locations = columns["locations"] = _one_per_event(as_finite(places, "locations", 2), "locations", values)
             if locations.shape[1] not in (1, 2):
                 raise InputError(f"locations must have one or two columns; got {locations.shape[1]}.")
         names = None
@@ -124,7 +103,7 @@ class Events(Pytree):
             if groups is None and isinstance(history, Events) and history.groups:
                 groups = history.groups
             codes, names = numbered(group, groups)
-            group = _one_per_event(codes, "labels in group", order)
+            columns["group"] = _one_per_event(codes, "labels in group", values)
         elif groups is not None or population is not None:
             raise InputError("groups and population need group=, with one label for each event.")
         if centre is not None and _dimensions(locations) != 2:
@@ -135,26 +114,18 @@ class Events(Pytree):
         if plane and isinstance(history, Events) and history.centre:
             history = history.recentred(plane)
         time_unit, origin = clock.checked_clock(time_unit, origin)
-        return cls(
-            times=values,
-            count=np.int32(values.size),
-            start=np.float64(first),
-            end=np.float64(last),
-            marks=marks,
-            locations=locations,
-            history=_checked_history(history, first, marks, locations, names),
-            outcome=np.int32(Outcome.COMPLETE),
-            layout=Layout.of(values, first, last),
+        past = _checked_history(history, first, marks, locations, names)
+        events = from_columns(cls, columns, first, last, past)._replace(
             time_unit=time_unit,
             origin=origin,
             space_unit=space_unit,
             notes=tuple(notes),
             centre=plane,
             resolution=None if resolution is None else float(resolution),
-            group=group,
             groups=names,
             population=None if population is None else tuple(checked_population(population, names).tolist()),
         )
+        return given.filled_into(events) if tracing else events
 
     @classmethod
     def stack(cls, series: Sequence[Events]) -> Events:
@@ -195,43 +166,14 @@ class Events(Pytree):
 
     def pad(self, rows: int) -> Events:
         """The same events in arrays of `rows` rows, on the host. Series of one shape share compiled code."""
-        if rows < np.max(self.count):
-            raise InputError(f"Cannot hold {np.max(self.count)} events in {rows} rows. Ask for more rows.")
-        axis = np.ndim(self.count)
-
-        def resize(leaf: Array | None, repeat: bool) -> np.ndarray | None:
-            if leaf is None:
-                return None
-            kept = np.asarray(leaf)[(slice(None),) * axis + (slice(rows),)]
-            widths = [(0, rows - size if index == axis else 0) for index, size in enumerate(kept.shape)]
-            return np.pad(kept, widths, mode="edge") if repeat and kept.size else np.pad(kept, widths)
-
-        repeated = {name: resize(getattr(self, name), True) for name in ("times", *EXTRAS)}
-        old = self.layout
-        elapsed = repeated["times"] if old.elapsed is self.times else resize(old.elapsed, True)
-        if not self.times.shape[-1]:
-            repeated["times"] = repeated["times"] + np.asarray(self.start)[..., None]
-        layout = old._replace(elapsed=elapsed, gaps=resize(old.gaps, False), weights=resize(old.weights, False))
-        return self._replace(**repeated, layout=layout.with_lanes(np.asarray(self.count)))
+        return padded(self, rows)
 
     def window(self, start: float | None = None, end: float | None = None) -> Events:
         """One series in a narrower window, in float64 on the host. Earlier events become history.
 
         The window is closed, so an event at a point where two windows meet is in both.
         """
-        own_start, own_end = float(self.start), exact_end(self)
-        first, last = own_start if start is None else start, own_end if end is None else end
-        if first < own_start or last > own_end:
-            raise InputError(f"[{first:g}, {last:g}] reaches outside the observed [{own_start:g}, {own_end:g}].")
-        columns = columns_with_history(self)
-
-        def between(keep: np.ndarray, low: float, high: float, history: Events | None = None) -> Events:
-            return from_columns(Events, {name: column[keep] for name, column in columns.items()}, low, high, history)
-
-        times = columns["times"]
-        history = between(times < first, times[0], first) if (times < first).any() else None
-        inside = between((times >= first) & (times <= last), first, last, history)
-        return inside._replace(outcome=np.int32(self.outcome), **labels_of(self))
+        return windowed(self, start, end)
 
     def jittered(self, distance: float, seed: int = 0, *, region: Any = None) -> Events:
         """Move each coordinate of one series by up to ±`distance` at random, to part events that share a place.
@@ -273,14 +215,14 @@ def _dimensions(locations: Array) -> int:
     return 0 if locations is None else locations.shape[-1]
 
 
-def _one_per_event(values: np.ndarray, name: str, order: np.ndarray) -> np.ndarray:
-    if len(values) != len(order):
-        raise InputError(f"There are {len(order)} times but {len(values)} {name}. Give one for each event.")
-    return values[order]
+def _one_per_event(values: np.ndarray, name: str, times: np.ndarray) -> np.ndarray:
+    if len(values) != len(times):
+        raise InputError(f"There are {len(times)} times but {len(values)} {name}. Give one for each event.")
+    return values
 
 
 def _checked_history(history: Any, start: float, marks: Array, locations: Array, names: Any) -> Events | None:
-    """The history as a series of its own, whose window ends where the scored one starts."""
+    """The history as a series of its own, whose window ends where that of the events starts."""
     if history is None:
         return None
     listed = not isinstance(history, Events)

@@ -1,27 +1,22 @@
 """Random moves that part events at one place, and keep them in their region."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from recjax.core import as_numbers
 from recjax.data import regions
-from recjax.data.series import columns_with_history
+from recjax.data.series import Kind, columns_with_history, windowed
 from recjax.errors import InputError, RecjaxWarning
-
-if TYPE_CHECKING:
-    from recjax.data.events import Events
 
 _ATTEMPTS = 50
 
 
-def jittered(events: Events, distance: float, seed: int, region: Any) -> Events:
+def jittered(events: Kind, distance: float, seed: int, region: Any) -> Kind:
     """`Events.jittered`."""
     if events.locations is None or not 0 < distance < np.inf:
         raise InputError("Jitter needs events with locations, and a distance above 0.")
@@ -52,10 +47,10 @@ def repeats_of(places: np.ndarray) -> np.ndarray:
 
 
 def moved_within(
-    events: Events, distance: float, seed: int, contains: Callable[[np.ndarray], np.ndarray], repeats: bool = False
-) -> Events:
+    events: Kind, distance: float, seed: int, contains: Callable[[np.ndarray], np.ndarray], repeats: bool = False
+) -> Kind:
     """Move the events of one series, or only those at an earlier one's place. Later events change no earlier move."""
-    events = events.window()
+    events = windowed(events)
     places = columns_with_history(events)["locations"]
     waiting = repeats_of(places) if repeats else np.ones(len(places), bool)
     for attempt in range(_ATTEMPTS):
@@ -64,7 +59,7 @@ def moved_within(
         places, waiting = np.where(done[:, None], places + moves, places), waiting & ~done
         if not waiting.any():
             break
-    past = len(places) - events.total
+    past = len(places) - int(events.count)
     return events._replace(
         locations=places[past:], history=events.history and events.history._replace(locations=places[:past])
     )
@@ -80,7 +75,7 @@ def _checked_region(region: ArrayLike, places: np.ndarray) -> np.ndarray:
     return box
 
 
-def _moved(events: Events, distance: float, seed: int, box: np.ndarray) -> Events:
+def _moved(events: Kind, distance: float, seed: int, box: np.ndarray) -> Kind:
     """Moves are reflected at the sides, which keeps an even spread even. History outside the box moves freely."""
     places, (low, high) = np.asarray(events.locations, np.float64), box.T
     moved = places + np.random.default_rng(seed).uniform(-distance, distance, places.shape)

@@ -1,10 +1,12 @@
 """How events lie in memory for the engine."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, Pytree, is_traced
+from recjax.core import Array, Pytree, is_traced, modes
 
 LONG_SERIES = 8192
 CPU_LANES = 64
@@ -47,6 +49,14 @@ class Layout(Pytree):
         plain = cls(times - start if start else times, np.diff(times, prepend=start), weights, duration, tail)
         return plain.with_lanes(np.asarray(times.size))
 
+    @classmethod
+    def traced(cls, times: Array, count: Array, start: Array, end: Array) -> "Layout":
+        """`of` in JAX, for the first `count` of the sorted times."""
+        row = jnp.arange(len(times), dtype=jnp.int32)
+        closes = (row < count) & ((row == count - 1) | (jnp.roll(times, -1) > times))
+        weights = jnp.where(closes, row + 1 - jnp.searchsorted(times, times), 0).astype(jnp.int32)
+        return cls(weights=weights, **_differences(times, count, start, end))
+
     def with_lanes(self, counts: np.ndarray) -> "Layout":
         """With the lanes of each series, if they are long."""
         rows, shape = self.gaps.shape[-1], counts.shape
@@ -58,6 +68,38 @@ class Layout(Pytree):
         if shape:
             each = [jax.tree.map(lambda *leaves: np.reshape(leaves, shape + leaves[0].shape), *each)]
         return self._replace(lanes=each[0])
+
+
+def differentiable_in_times(series: Any) -> Any:
+    """The same series, whose layout takes its derivatives from `times`, `start` and `end`.
+
+    The layout repeats what they say, so left alone it would take the derivatives that belong to them.
+    """
+    layout, history = series.layout, series.history
+    stored = {name: getattr(layout, name) for name in ("elapsed", "gaps", "duration", "tail")}
+    found = _stored(stored, series.times, series.count, series.start, series.end)
+    return series._replace(
+        layout=layout._replace(**found), history=history and differentiable_in_times(history._replace(end=series.start))
+    )
+
+
+def _differences(times: Array, count: Array, start: Array, end: Array) -> dict[str, Array]:
+    """The layout's floats. They are linear in the times and the window."""
+    points = jnp.append(start, times)[jnp.minimum(jnp.arange(len(times) + 1), count)]
+    return {"elapsed": points[1:] - start, "gaps": jnp.diff(points), "duration": end - start, "tail": end - points[-1]}
+
+
+@jax.custom_jvp
+@modes.varying
+def _stored(stored: dict[str, Array], times: Array, count: Array, start: Array, end: Array) -> dict[str, Array]:
+    return stored
+
+
+@_stored.defjvp
+@modes.varying
+def _stored_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    changes = _differences(tangents[1], primals[2], *tangents[3:])
+    return _stored(*primals), {name: changes[name].astype(value.dtype) for name, value in primals[0].items()}
 
 
 def lane_count(rows: int, platform: str = "cpu") -> int:

@@ -1,22 +1,16 @@
 """Independent series on a leading axis, with one set of labels."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from recjax.data.series import columns_of, counted_from, from_columns, in_groups, labels_of, unlabelled
+from recjax.data.series import Kind, columns_of, counted_from, from_columns, in_groups, labels_of, padded, unlabelled
 from recjax.errors import InputError, RecjaxWarning
 
-if TYPE_CHECKING:
-    from recjax.data.events import Events
 
-
-def stacked(series: Sequence[Events]) -> Events:
+def stacked(series: Sequence[Kind]) -> Kind:
     """`Events.stack`, of one or more single series."""
     axes = {None if one.locations is None else one.locations.shape[-1] for one in series}
     if len(axes) > 1 or len({(one.time_unit, one.space_unit, one.marks is None) for one in series}) > 1:
@@ -47,15 +41,15 @@ def stacked(series: Sequence[Events]) -> Events:
     return _joined(series)._replace(**labels)
 
 
-def _joined(series: Sequence[Events]) -> Events:
+def _joined(series: Sequence[Kind]) -> Kind:
     rows = max(one.times.shape[-1] for one in series)
-    padded = [unlabelled(one.pad(rows))._replace(history=None) for one in series]
-    joined: Events = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    alike = [unlabelled(padded(one, rows))._replace(history=None) for one in series]
+    joined: Kind = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
     if all(one.history is None for one in series):
         return joined
     return joined._replace(history=_joined([one.history or _no_history(one) for one in series]))
 
 
-def _no_history(events: Events) -> Events:
+def _no_history(events: Kind) -> Kind:
     empty = {name: column[:0] for name, column in columns_of(events).items()}
     return from_columns(type(events), empty, np.nextafter(float(events.start), -np.inf), float(events.start))

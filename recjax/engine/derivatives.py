@@ -1,93 +1,75 @@
-"""Lets JAX differentiate a function whose derivatives come from forward sweeps.
+"""Reverse-mode derivatives of code that has only forward mode.
 
-Loops of data-dependent length have no reverse mode. A function of a few parameters does not need one: its Jacobian,
-found in forward mode, is a linear map that JAX can transpose. `custom_jvp` keeps both modes open to callers.
+Loops of data-dependent length have no reverse mode. A function of a few numbers does not need one: its Jacobian, found
+in forward mode, is a linear map that JAX can transpose. Each `custom_jvp` here takes every input as an argument, and
+sees from the symbolic zeros which are being differentiated. So a leaf costs nothing until its derivative is asked for.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from recjax.core import Array, modes
+from recjax.core import Array, Perturbed, modes
+from recjax.model.tracing import is_opaque
 
-Function = Callable[[Array, Any], Array]
-Derivatives = Callable[[int, Array, Any], Sequence[Array]]
+Function = Callable[[Any, Any], Any]
+FEW = 16  # directions for which forward mode is preferred to an equally cheap function in reverse mode
 
 
-def with_derivatives(reference: Function, derivatives: Derivatives | None = None, highest: int = 2) -> Function:
-    """`reference(vector, data)`, evaluated and differentiated by `derivatives`, up to the `highest` order.
+def in_forward_mode(function: Function, parts: Any, data: Any, general: Function | None, most: float = FEW) -> Any:
+    """`function(parts, data)`, differentiated to any order by its Jacobian in the perturbed leaves of `parts`.
 
-    `derivatives(order, vector, data)` returns the value and its derivatives in `vector` up to `order`, each on new
-    last axes; by default forward mode on `reference`. Higher derivatives, and those in `data`, use `reference`.
+    `general` is the same function in code that has a reverse mode. It takes over for more than `most` directions, for
+    derivatives in `data`, and for opaque parts. Without it, all leaves go through the Jacobian.
     """
+    if general is not None and is_opaque(parts):
+        return general(parts, data)
 
-    def by_forward_mode(order: int, vector: Array, data: Any) -> tuple[Array, ...]:
-        if order == 0:
-            return (reference(vector, data),)
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        perturbed = Perturbed.of(tangents)
+        if general is not None and (Perturbed.of(tangents[1]).size or perturbed.size > most):
+            return perturbed.jvp(general, primals, tangents)
 
-        def lower_order(point: Array) -> tuple[Array, tuple[Array, ...]]:
-            found = by_forward_mode(order - 1, point, data)
-            return found[-1], found
+        def with_jacobian(lower: Function) -> Function:
+            def twice(vector: Array, given: Any) -> tuple[Any, Any]:
+                return (lower(*perturbed.into(given, vector)),) * 2
 
-        highest, lower = jax.jacfwd(lower_order, has_aux=True)(vector)
-        return (*lower, highest)
+            return lambda *given: jax.jacfwd(twice, has_aux=True)(perturbed.vector(given), given)
 
-    def level(order: int) -> Callable[[Array, Any], tuple[Array, ...]]:
-        @jax.custom_jvp
-        @modes.varying
-        def evaluate(vector: Array, data: Any) -> tuple[Array, ...]:
-            return tuple((derivatives or by_forward_mode)(order, vector, data))
+        jacobian, value = in_forward_mode(with_jacobian(function), *primals, general and with_jacobian(general), most)
+        direction = perturbed.vector(tangents)
+        return value, jax.tree.map(lambda leaf: jnp.sum(leaf * direction, axis=-1), jacobian)
 
-        @modes.varying
-        def rule(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
-            if order < highest and all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-                found = level(order + 1)(*primals)
-                return found[:-1], tuple(jnp.sum(term * tangents[0], axis=-1) for term in found[1:])
-            filled = jax.tree.map(instantiated, tangents)
-            lower = jax.value_and_grad(reference) if order == highest == 1 else partial(by_forward_mode, order)
-            return jax.jvp(lower, primals, filled)
-
-        evaluate.defjvp(rule, symbolic_zeros=True)
-        return evaluate
-
-    return lambda vector, data: level(0)(vector, data)[0]
+    return modes.with_rule(function, rule)(parts, data)
 
 
-def weighted(matrix: Function) -> Callable[[Array, Any, Array], Array]:
-    """(vector, data, weights) -> Σ_j matrix(vector, data)[..., j, :] weights[j, :], for constant data.
+def weighted(matrix: Function, parts: Any, data: Any, weights: Array) -> Array:
+    """Σ_j matrix(parts, data)[..., j, :] weights[j, :].
 
     Forward mode in p directions would push p² tangents through every entry of the matrix for a Hessian. Here the
-    entries are differentiated in the vector alone, and the directions meet them only after the sum.
+    entries are differentiated in the parts' own few leaves, and the directions meet them only after the sum.
     """
 
-    @jax.custom_jvp
-    @modes.varying
-    def product(vector: Array, data: Any, weights: Array) -> Array:
-        return jnp.sum(weights * matrix(vector, data), axis=-2)
+    def product(parts: Any, data: Any, weights: Array) -> Array:
+        return jnp.sum(weights * matrix(parts, data), axis=-2)
 
-    @modes.varying
-    def rule(primals: tuple[Array, Any, Array], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
-        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-            return jax.jvp(product.fun, primals, jax.tree.map(instantiated, tangents))
-        direct = jnp.sum(jnp.moveaxis(weighted(slopes)(*primals), 0, -1) * instantiated(tangents[0]), axis=-1)
-        return product(*primals), direct + product(*primals[:2], instantiated(tangents[2]))
+    def rule(primals: tuple[Any, Any, Array], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+        perturbed = Perturbed.of(tangents[0])
+        if Perturbed.of(tangents[1]).size or not 0 < perturbed.size <= FEW:
+            return Perturbed.of(tangents).jvp(product, primals, tangents)
 
-    def slopes(vector: Array, data: Any) -> Array:
-        # On the first axis, where they need no transposing.
-        steps = modes.vary(jnp.eye(len(vector)))
-        return jax.vmap(lambda step: jax.jvp(lambda at: matrix(at, data), (vector,), (step,))[1])(steps)
+        def jacobian(parts: Any, data: Any) -> Array:
+            """On the first axis, where it needs no transposing."""
+            along = partial(jax.jvp, lambda x: matrix(perturbed.into(parts, x), data), [perturbed.vector(parts)])
+            return jax.vmap(lambda direction: along([direction])[1])(modes.vary(jnp.eye(perturbed.size)))
 
-    product.defjvp(rule, symbolic_zeros=True)
-    return product
+        change = jnp.sum(jnp.moveaxis(weighted(jacobian, *primals), 0, -1) * perturbed.vector(tangents[0]), axis=-1)
+        if Perturbed.of(tangents[2]).size:
+            change += evaluate(*primals[:2], tangents[2])
+        return evaluate(*primals), change
 
-
-def instantiated(tangent: Any) -> Array:
-    """An array, even for a tangent that JAX knows to be zero."""
-    if not isinstance(tangent, SymbolicZero):
-        return tangent
-    return (jnp if jnp.issubdtype(tangent.dtype, jnp.floating) else np).zeros(tangent.shape, tangent.dtype)
+    evaluate = modes.with_rule(product, rule)
+    return (product if is_opaque(parts) else evaluate)(parts, data, weights)

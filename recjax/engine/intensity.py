@@ -73,7 +73,7 @@ def compensator(model: Model, events: Events, times: ArrayLike | None = None) ->
     """
     check_pair(model, events)
     if times is None:
-        found = _compensator(model, unlabelled(events), events.layout.elapsed, known_values(model, events))
+        found = _compensator(model, unlabelled(events), None, known_values(model, events))
         if model.coupling is not None:
             found = jnp.take_along_axis(found, jnp.asarray(events.group)[..., None], axis=-1)[..., 0]
         return _trimmed(found, events)
@@ -102,7 +102,7 @@ def sources_of(model: Model, events: Events) -> dict[str, np.ndarray]:
     return columns_with_history(events) | {"offspring": offspring[np.flatnonzero(np.concatenate(live))]}
 
 
-_values = jax.jit(pairwise.event_values)
+_values = jax.jit(lambda model, events: pairwise.run(model, pairwise.rows_for(model, events)))
 
 
 @jax.jit
@@ -181,7 +181,7 @@ def _at_events(model: Model, events: Events, known: Array | None) -> tuple[Array
             rates, sources = scan.run(model, series).seen.intensity, member(model, series.group)
             offspring = sources.productivity(rates) * mark_factors(model, series.marks, series.group)
         else:
-            values = pairwise.event_values(model, series) if known is None else known
+            values = pairwise.values(model, pairwise.rows_for(model, series)) if known is None else known
             rates, offspring = (pairwise.in_window(series, column) for column in values)
         offspring = to_all_groups(model, offspring, series.group)
         return _checked(model, series, rates), _checked(model, series, offspring)
@@ -208,8 +208,9 @@ def _intensity(model: Model, events: Events, elapsed: Array, locations: Array | 
 
 @jax.jit
 @modes.boundary
-def _compensator(model: Model, events: Events, elapsed: Array, known: Array | None) -> Array:
-    def one(series: Events, elapsed: Array) -> Array:
+def _compensator(model: Model, events: Events, elapsed: Array | None, known: Array | None) -> Array:
+    def one(series: Events, elapsed: Array | None) -> Array:
+        elapsed = series.layout.elapsed if elapsed is None else elapsed
         flat = elapsed.ravel()
         excited = (
             scan.excitation(model, series, flat)[1]

@@ -1,5 +1,6 @@
 """The log-likelihood of event times."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Literal
@@ -8,15 +9,18 @@ import jax
 import jax.numpy as jnp
 
 from recjax.core import Array, modes
+from recjax.core.compiling import is_staged
 from recjax.data import LONG_SERIES, Counts, Events, unlabelled
 from recjax.engine.background import background_mass
 from recjax.engine.binned.filtering import plain_log_likelihood
 from recjax.engine.recursion import scan, scoring
 from recjax.engine.renewal import filtering as renewal
-from recjax.engine.summation import pairwise
+from recjax.engine.summation import accuracy, pairwise
 from recjax.engine.validation import check_counts_pair, check_pair, check_plain, is_plain, over_series, valid
-from recjax.errors import InputError
+from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, in_range
+
+_LARGE_ERROR = 2.0  # in a log-likelihood: the gain at which one more parameter is significant at 5%
 
 
 def log_likelihood(
@@ -32,17 +36,18 @@ def log_likelihood(
     For `Counts` it is the log-probability of the reports, without the priors of a fit. `method` may then name the
     likelihood, "filter" or "renewal"; by default it is the one in `model.count_likelihood`.
 
-    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in the precision that JAX is set to. Derivatives are
-    with respect to the model's parameters. Traced parameters out of range give NaN, and an overflow gives -inf.
+    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in the precision that JAX is set to, with derivatives in
+    every float of the model and the events. Traced input out of range gives NaN, and an overflow gives -inf.
 
     Args:
         model: One model.
-        events: Simultaneous events do not excite each other. History excites and is not scored. A model
+        events: Simultaneous events do not excite each other. History excites and adds no term. A model
             without a coupling takes events of all groups as one series.
         integral: "paper" replaces ∫ λ by μT + Σ H(λ_i), which also counts offspring that fall after the window.
-        method: "scan" goes through the events one by one. "lanes" advances many stretches of the series at once,
-            to the same result; "auto" uses it for long series under a kernel with a short state. In space, with a
-            heavy tail in time and over 4,096 rows, "auto" samples the distant pairs; docs/space.md states the error.
+        method: "scan" goes through the events one by one. "lanes" advances parallel-in-time chunks of the series, to
+            the same result; "auto" does so for long series under a kernel with a short state. In space, with a heavy
+            tail in time and over 4,096 rows, "auto" samples the distant pairs. Outside `jit`, `grad` and `vmap` it
+            then warns if the error may exceed 2; see `sampling_error`.
         near: The model that guides those samples, by default `model` rounded. With a fixed one, such as `fit.model`,
             the result is smooth in `model`, as a sampler or an optimiser needs it.
 
@@ -69,7 +74,19 @@ def log_likelihood(
     if method == "auto" and scan.applies(model):
         long = events.times.shape[-1] >= LONG_SERIES
         method = "scan" if not long else "lanes" if scoring.suits_lanes(model) else "auto"
-    return _total(model, unlabelled(events), integral == "exact", method, near)
+    checked = method == "auto" and pairwise.is_sampled(model, events) and not is_staged((model, events, near))
+    value, error = _total(model, unlabelled(events), integral == "exact", method, checked, near)
+    if checked and error > _LARGE_ERROR:
+        message = f"This log-likelihood is from sampled sums, and may be off by {error:.1f}. method='scan' is exact."
+        warnings.warn(message, RecjaxWarning, stacklevel=2)
+    return value
+
+
+def sampling_error(model: Model, events: Events, *, near: Model | None = None) -> Array:
+    """A bound on the error of `log_likelihood`: its bias and three standard deviations. 0 unless sums are sampled."""
+    check_pair(model, events)
+    sampled = pairwise.is_sampled(model, events)
+    return _total(model, unlabelled(events), True, "auto", True, near)[1] if sampled else jnp.zeros(())
 
 
 def check_integral(integral: str) -> None:
@@ -80,29 +97,35 @@ def check_integral(integral: str) -> None:
 
 def expanded_log_likelihood(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
     """For a search: the same value, and if `wanted` the same first two derivatives; see `scoring.expanded`."""
-    return _added_up(lambda series: scoring.expanded(model, series, exact, wanted), model, events)
+    return _added_up(lambda series: (scoring.expanded(model, series, exact, wanted), 0.0), model, events)[0]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(jax.jit, static_argnums=(2, 3, 4))
 @modes.boundary
-def _total(model: Model, events: Events, exact: bool, method: str, near: Model | None) -> Array:
-    def score(series: Events) -> Array:
-        if not scan.applies(model):
-            return pairwise.log_likelihood(model, series, exact, method == "scan", near)
-        if model.coupling is not None or (method != "scan" and not scoring.needs_scan(model)):
-            return scoring.score(model, series, exact, method == "lanes")
-        total, last = scan.score(model, series)
-        return total - scan.still_owed(model, last, series.layout.tail, exact)
+def _total(model: Model, events: Events, exact: bool, method: str, checked: bool, near: Model | None) -> list[Array]:
+    """The log-likelihood, and if `checked` the bound on its sampling error."""
 
-    return _added_up(score, model, events)
+    def excited(series: Events) -> tuple[Array, Array]:
+        if scan.applies(model):
+            plain = model.coupling is None and (method == "scan" or scoring.needs_scan(model))
+            return (scan.total(model, series, exact) if plain else scoring.total(model, series, exact, method)), 0.0
+        rows = pairwise.Rows.of(model, series) if method == "scan" else pairwise.rows_for(model, series, near)
+        found = pairwise.values(model, rows)
+        logs, integral = pairwise.terms(model, rows, series.layout.duration, exact, found)
+        return logs.sum() - integral, accuracy.measured(model, rows, found).log_likelihood if checked else 0.0
+
+    return _added_up(excited, model, events)
 
 
-def _added_up(score: Callable[[Events], Array], model: Model, events: Events) -> Array:
-    def one(series: Events) -> Array:
-        value = score(series) - background_mass(model, series.start, series.layout.duration).sum()
-        return _judged(value, valid(model, series))
+def _added_up(excited: Callable[[Events], tuple[Array, Array]], model: Model, events: Events) -> list[Array]:
+    """`excited` gives a series' log-likelihood without the background's integral, and its error."""
 
-    return jnp.sum(over_series(one, events))
+    def one(series: Events) -> tuple[Array, Array]:
+        value, error = excited(series)
+        value -= background_mass(model, series.start, series.layout.duration).sum()
+        return _judged(value, valid(model, series)), error
+
+    return list(map(jnp.sum, over_series(one, events)))
 
 
 def _judged(value: Array, fine: Array) -> Array:

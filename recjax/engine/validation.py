@@ -11,6 +11,7 @@ import numpy as np
 from recjax.core import Array, is_traced, modes
 from recjax.data import Counts, Events, regions
 from recjax.data.counts import has_groups
+from recjax.data.layout import differentiable_in_times
 from recjax.engine.recursion import scan
 from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, group_count, has_zones, in_range, polygons, scalars_of
@@ -124,7 +125,7 @@ def check_pair(model: Model, events: Events) -> None:
 def valid(model: Model, events: Events) -> Array:
     """The checks of values, for tracers: whether the parameters are in range and the events in the model's domain."""
     first, last = model.background.domain()
-    fine = in_range(model) & (events.start >= first) & (events.end <= last)
+    fine = in_range(model) & (events.start >= first) & (events.end <= last) & (events.layout.duration >= 0)
     if model.coupling is not None:
         fine &= jnp.all(jnp.asarray(events.group) < group_count(model))
     return fine if model.space is None else fine & ~_outside(model, events, jnp).any()
@@ -134,7 +135,8 @@ def over_series(function: Callable[..., Any], events: Events, *others: Array) ->
     """`function` of each series, on the leading axes that the events and `others` share."""
 
     def mapped(*arguments: Any) -> Any:
-        return function(*modes.gathered(arguments))
+        series, *own = modes.gathered(arguments)
+        return function(differentiable_in_times(series), *own)
 
     for _ in range(np.ndim(events.count)):
         mapped = jax.vmap(mapped)

@@ -72,8 +72,8 @@ class Kernel(Part):
     def check(self) -> None:
         if type(self).__module__ != __name__ and not is_traced(self):
             closed = type(self).cdf is not Kernel.cdf
-            mass = float(self._totals(_panel_edges())[-1])
-            if not abs(mass - 1) < (0.02 if closed else 1e-4):
+            mass = self._totals(_panel_edges())[-1]  # traced if the density closes over a tracer
+            if not is_traced(mass) and not abs(mass - 1) < (0.02 if closed else 1e-4):
                 cure = "Normalise it" + ("." if closed else ", or define cdf too if it has jumps.")
                 raise InputError(f"The density of {type(self).__name__} integrates to {mass:.6g}, not 1. {cure}")
 
@@ -206,8 +206,8 @@ class Erlang(StateKernel):
     def advance(self, state: Array, gap: Array) -> Array:
         widths = [(0, 0)] * (state.ndim - 1)
         return sum(
-            chance[..., None] * jnp.pad(state[..., : self.stages - passed], [*widths, (passed, 0)])
-            for passed, chance in enumerate(self._poisson(gap))
+            probability[..., None] * jnp.pad(state[..., : self.stages - passed], [*widths, (passed, 0)])
+            for passed, probability in enumerate(self._poisson(gap))
         )
 
     def rate(self, state: Array) -> Array:
@@ -215,17 +215,17 @@ class Erlang(StateKernel):
 
     def spent(self, state: Array, gap: Array) -> Array:
         enough = itertools.accumulate(self._poisson(gap)[1:], operator.sub, initial=-jnp.expm1(-self.beta * gap))
-        return sum(chance * state[..., -1 - ahead] for ahead, chance in enumerate(enough))
+        return sum(probability * state[..., -1 - ahead] for ahead, probability in enumerate(enough))
 
     def mean(self) -> Array:
         return self.stages / self.beta
 
     def _poisson(self, gap: Array) -> list[Array]:
-        """The chance of passing 0, 1, ... stages during `gap`."""
-        chances = [jnp.exp(-self.beta * gap)]
+        """The probability of passing 0, 1, ... stages during `gap`."""
+        probabilities = [jnp.exp(-self.beta * gap)]
         for passed in range(1, self.stages):
-            chances.append(chances[-1] * self.beta * gap / passed)
-        return chances
+            probabilities.append(probabilities[-1] * self.beta * gap / passed)
+        return probabilities
 
 
 class Omori(Kernel):
@@ -316,15 +316,15 @@ class Lognormal(Kernel):
     heavy_tailed: ClassVar[bool] = True
 
     def density(self, lag: Array) -> Array:
-        return jnp.exp(-(self._score(lag) ** 2) / 2) / (lag * self.log_sd * math.sqrt(2 * math.pi))
+        return jnp.exp(-(self._standardised(lag) ** 2) / 2) / (lag * self.log_sd * math.sqrt(2 * math.pi))
 
     def cdf(self, lag: Array) -> Array:
-        return special.ndtr(self._score(lag))
+        return special.ndtr(self._standardised(lag))
 
     def mean(self) -> Array:
         return self.median * jnp.exp(self.log_sd**2 / 2)
 
-    def _score(self, lag: Array) -> Array:
+    def _standardised(self, lag: Array) -> Array:
         return (fast_log(jnp.asarray(lag, float)) - jnp.log(self.median)) / self.log_sd
 
 

@@ -45,7 +45,9 @@ def parameter(
     meaning: str = "",
     default: Any = dataclasses.MISSING,
 ) -> Any:
-    """Declare a field of a part as a parameter to be fitted: a number, an array or a pytree of arrays.
+    """Declare a field of a part as a parameter to be fitted: a number, an array, a dict of them, or a module.
+
+    A module is any registered pytree, such as an Equinox network. Its arrays are fitted, and all else is static.
 
     Args:
         lower, upper: Its open range. `closed` admits `lower` itself.
@@ -131,6 +133,10 @@ def _as_floats(value: Any, name: str) -> Any:
     """Lists of numbers become arrays, and integers floats, so that every field can be differentiated."""
     if value is None or isinstance(value, jax.Array):
         return value if value is None or jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if _is_module(value):
+        return jax.tree.map(
+            lambda leaf: _array_or_static(leaf, name), value, is_leaf=lambda node: isinstance(node, Pytree)
+        )
     if isinstance(value, Mapping):
         return {key: _as_floats(item, name) for key, item in value.items()}
     try:
@@ -141,4 +147,37 @@ def _as_floats(value: Any, name: str) -> Any:
             return array if array.ndim else float(array)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{name} must be a number, an array or a dict of arrays; got {value!r}.")
+    raise InputError(f"{name} must be a number, an array, a dict of arrays or a module; got {value!r}.")
+
+
+def _is_module(value: Any) -> bool:
+    """Whether it is a pytree of a registered class, or a list with one."""
+    if isinstance(value, list | tuple):
+        return any(not isinstance(item, int | float) and _is_module(item) for item in value)
+    return not (value is None or isinstance(value, Mapping) or jax.tree_util.all_leaves([value]))
+
+
+@jax.tree_util.register_static
+class _StaticInt(int):
+    """An integer or a truth value that is no leaf."""
+
+
+@jax.tree_util.register_static
+class _StaticFloat(float):
+    """A float that is no leaf."""
+
+
+@jax.tree_util.register_static
+class _StaticText(str):
+    """A string that is no leaf."""
+
+
+def _array_or_static(leaf: Any, name: str) -> Any:
+    """A leaf that is no array becomes a node without leaves. JAX passes over it, and the module can still use it."""
+    if isinstance(leaf, Pytree) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
+        return leaf
+    if callable(leaf):
+        return jax.tree_util.Partial(leaf)
+    if static := {bool: _StaticInt, int: _StaticInt, float: _StaticFloat, str: _StaticText}.get(type(leaf)):
+        return static(leaf)
+    raise InputError(f"{name} holds {leaf!r}, which cannot be fitted. Make it an array of floats, or a static field.")

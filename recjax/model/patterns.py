@@ -151,7 +151,7 @@ class Districts(Pattern):
 class Smoothed(Pattern):
     """Kernels of density (r² + width²)^(-3/2) about past background cases. `Smoothed()` asks a fit to estimate them.
 
-    A place gets nothing from a kernel that is centred exactly on it, so no event is scored by its own.
+    A place gets nothing from a kernel that is centred exactly on it, so no event's intensity includes its own.
 
     Attributes:
         weights: Scaled so that the sum of the kernels has a mass of 1 in the region, whose size is `area`.
@@ -226,4 +226,4 @@ def _in_batches(function: Callable[[Array], Array], location: Array) -> Array:
     if len(places) <= _AT_ONCE:
         return function(places).reshape(location.shape[:-1])
     batches = jnp.pad(places, [(0, -len(places) % _AT_ONCE), (0, 0)], mode="edge").reshape(-1, _AT_ONCE, 2)
-    return lax.map(function, batches).ravel()[: len(places)].reshape(location.shape[:-1])
+    return lax.map(jax.checkpoint(function), batches).ravel()[: len(places)].reshape(location.shape[:-1])

@@ -56,11 +56,12 @@ def mass(sides: Array, location: Array, within: Callable[[Array], Array]) -> Arr
     `within` gets the shape of the places on its last axes.
     """
     along = sides[:, 1] - sides[:, 0]
-    length = jnp.sqrt(jnp.sum(along**2, axis=-1))
+    length = root(jnp.sum(along**2, axis=-1))
     along /= jnp.where(length > 0, length, 1.0)[:, None]
     first = sides[:, 0] - location[..., None, :]
     height, foot = _cross(first, along), jnp.sum(first * along, axis=-1)
-    sign, height = jnp.sign(height), jnp.maximum(jnp.abs(height), 1e-12 * length.max())
+    sign = jnp.where(height < 0, -1.0, 1.0)  # never 0: a triangle of no height still has a derivative
+    height = sign * height + 1e-12 * length.max() * (sign * height < 1e-12 * length.max())
     low, high = jnp.arcsinh(foot / height), jnp.arcsinh((foot + length) / height)
 
     def triangles(sign: Array, height: Array, low: Array, high: Array, nodes: int) -> Array:
@@ -86,13 +87,18 @@ def mass(sides: Array, location: Array, within: Callable[[Array], Array]) -> Arr
         return total, left & jnp.all(near[..., None] != np.arange(len(sides)), axis=-2)
 
     def while_wide(so_far: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
-        return modes.when(jnp.any(so_far[1] & (high - low > _WIDE)), refine, so_far), None
+        return modes.reversibly_when(jnp.any(so_far[1] & (high - low > _WIDE)), refine, so_far), None
 
     if len(sides) <= _NEAR:
         return in_halves(sign, height, low, high)
     nothing = jnp.zeros(low.shape[:-1], low.dtype), jnp.ones(low.shape, bool)
     total, left = modes.scan(while_wide, nothing, jnp.arange(-(-len(sides) // _NEAR)))[0]
     return total + triangles(sign * left, height, low, high, _FAR_NODES)
+
+
+def root(square: Array) -> Array:
+    """A length from its square, with a derivative of 0 and not NaN at 0."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 def _cross(left: Array, right: Array) -> Array:

@@ -129,7 +129,7 @@ class Space(Part):
 
 
 class Uniform(Space):
-    """Offspring fall anywhere in the region with equal chance, as in the paper's Figure 1."""
+    """Offspring fall anywhere in the region with equal probability, as in the paper's Figure 1."""
 
     def density(self, offset: Array) -> Array:
         return jnp.ones(offset.shape[:-1]) / self.area
@@ -205,7 +205,7 @@ class Exponential(Isotropic):
 
     def density(self, offset: Array) -> Array:
         peak = self.beta_s / 2 if self.dimensions == 1 else self.beta_s**2 / (2 * math.pi)
-        return peak * jnp.exp(-self.beta_s * jnp.sqrt(_squared(offset)))
+        return peak * jnp.exp(-self.beta_s * polygons.root(_squared(offset)))
 
     def within(self, distance: Array) -> Array:
         scaled = self.beta_s * distance

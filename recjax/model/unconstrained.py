@@ -23,7 +23,7 @@ class Unconstrained(Pytree):
     """Maps a model's free parameters to and from a real vector, for any optimiser or sampler.
 
     Positive parameters go through log and bounded ones through logit. Arrays give one entry for each element,
-    named like `cos[0]`. Build one with `recjax.unconstrain`.
+    named like `cos[0]`, or in a module `net[layers][0][bias][3]`. Build one with `recjax.unconstrain`.
 
     Attributes:
         names: The vector's entries, in order.
@@ -119,7 +119,7 @@ def entries(model: Model) -> dict[str, Declaration]:
             found[name] = declared[name]
             continue
         for path, leaf in jax.tree.leaves_with_path(value):
-            stem = name + jax.tree_util.keystr(path).replace("'", "")
+            stem = name + "".join(f"[{jax.tree_util.keystr((key,), simple=True)}]" for key in path)
             for index in np.ndindex(np.shape(leaf)):
                 found[stem + (f"[{','.join(map(str, index))}]" if index else "")] = declared[name]
     return found
@@ -136,7 +136,7 @@ def values_of(model: Model) -> np.ndarray:
 
 
 def values_at(mapping: Unconstrained, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the host: all the parameters at each of the vectors, and the free ones' slopes in their own entries."""
+    """On the host: all the parameters at each of the vectors, and the free ones' derivatives in their own entries."""
     vectors, (lower, upper), values = np.asarray(vectors, float), limits_of(mapping), values_of(mapping.template)
     values, sides = np.tile(values, (*vectors.shape[:-1], 1)), np.isfinite(lower).astype(int) - np.isfinite(upper)
     with np.errstate(all="ignore"):

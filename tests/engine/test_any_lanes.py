@@ -113,7 +113,7 @@ def halved(x):
     return x / 2
 
 
-halved.defvjp(lambda x: (x / 2, None), lambda _, slope: (slope / 2,))
+halved.defvjp(lambda x: (x / 2, None), lambda _, cotangent: (cotangent / 2,))
 
 
 def test_a_fit_of_a_productivity_with_reverse_mode_alone():
@@ -140,7 +140,7 @@ def test_a_fit_of_a_productivity_with_reverse_mode_alone():
         (lambda x, c: 1 / (1 + halved(x)), True),
         (lambda x, c: 1 / (1 + c * x), True),
     ],
-    ids=["no finite slope", "a product of mixed types", "reverse mode alone", "closes over a variable"],
+    ids=["no finite derivative", "a product of mixed types", "reverse mode alone", "closes over a variable"],
 )
 def test_an_awkward_productivity(events, shape, smooth):
     def value(c, method):
@@ -157,15 +157,15 @@ def test_an_awkward_productivity(events, shape, smooth):
 
 
 def test_a_state_of_nothing_does_not_pass_for_a_join(events):
-    """At kappa = 0 every stretch starts right, but the slope in kappa remembers."""
+    """At kappa = 0 every chunk starts right, but the derivative in kappa remembers."""
 
-    def slope(method):
+    def derivative(method):
         def value(kappa):
             return rj.log_likelihood(model(None, H.Constant(kappa), K.Erlang(1e-2, 7)), events, method=method)
 
         return jax.jit(jax.grad(value))(0.0)
 
-    assert_close(slope("auto"), slope("scan"))
+    assert_close(derivative("auto"), derivative("scan"))
 
 
 @pytest.mark.parametrize(

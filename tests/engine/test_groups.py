@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import recjax as rj
-from recjax.engine.recursion import scan, stretches
+from recjax.engine.recursion import chunks, scan
 from tests.groups import MODELS, THREE, brute_force
 
 pytestmark = pytest.mark.fast_path
@@ -58,7 +58,7 @@ def test_one_group_is_one_series(kernel):
 
 
 @pytest.mark.parametrize("beta", [[1.0, 0.5, 2.0], [1.0, 1e-3, 2.0]], ids=["joined", "long memory"])
-def test_stretches_match_the_plain_scan(beta):
+def test_chunks_match_the_plain_scan(beta):
     random, model = np.random.default_rng(0), THREE.with_params(beta=beta, alpha=0.7)
     times = np.round(random.uniform(0, 4000, 17_000), 1)
     events = rj.Events.from_times(times, 0.0, 4000.0, group=random.integers(3, size=len(times))).window(3.0).pad(21_000)
@@ -72,7 +72,7 @@ def test_stretches_match_the_plain_scan(beta):
 
     found, expected = (
         jax.jit(jax.value_and_grad(f))(model)
-        for f in (lambda m: stretches.score(m, events, scan.initial_state(m, events))[0], plain)
+        for f in (lambda m: chunks.total(m, events, scan.initial_state(m, events))[0], plain)
     )
     jax.tree.map(lambda left, right: np.testing.assert_allclose(left, right, rtol=1e-9), found, expected)
 

@@ -38,14 +38,14 @@ def test_the_gradient_of_a_short_memory_and_of_a_long_one(verdicts, stages, inte
     for beta in (20.0, 0.05):
         assert_close(gradient(beta, 0.6, "auto"), gradient(beta, 0.6, "scan"))
     assert verdicts == [True, False]
-    bend = jax.jit(jax.grad(jax.grad(value)), static_argnums=2)
-    assert_close(bend(20.0, 0.6, "auto"), bend(20.0, 0.6, "scan"))
+    second = jax.jit(jax.grad(jax.grad(value)), static_argnums=2)
+    assert_close(second(20.0, 0.6, "auto"), second(20.0, 0.6, "scan"))
 
 
 def test_a_rare_huge_event_is_remembered_when_all_others_are_forgotten(verdicts):
     model = rj.hawkes(0.3, 0.5, 1.3)._replace(marks=rj.productivities.MarkScaling(1.0))
     for huge in (0.0, 45.0):
-        marks = np.where(np.arange(COUNT) == 7 * 250 + 80, huge, 0.0)  # ten rows before a lane's warm-up
+        marks = np.where(np.arange(COUNT) == 7 * 250 + 80, huge, 0.0)  # ten rows before a lane's burn-in
         events = rj.Events.from_times(np.sort(TIMES), 0.0, END, marks=marks).pad(16_412)
         assert_close(rj.log_likelihood(model, events), rj.log_likelihood(model, events, method="scan"))
     assert verdicts == [True, False]

@@ -16,9 +16,10 @@ from recjax.engine.binned.chain import chain_of
 from recjax.engine.binned.moments import TINY, Dynamics, Moments, Outlook, outer, propagate
 from recjax.engine.binned.noise import SIZE, Noise, waves, year_length
 from recjax.engine.binned.observation import Law
-from recjax.engine.derivatives import with_derivatives
+from recjax.engine.derivatives import in_forward_mode
 from recjax.errors import InputError
 from recjax.model import Model, flatten, unflatten
+from recjax.model.tracing import is_opaque
 
 _UNDER_WAY = 1e-3  # the prior probability that an outbreak began unseen, before the window or in a gap in the reports
 LONG_GAP = 12  # unreported periods, after which the filter starts afresh from the next report
@@ -220,12 +221,13 @@ def run(template: Model, values: Array, noise: Array, periods: Periods) -> Track
 def plain_log_likelihood(model: Model, counts: Counts) -> Array:
     """Of one series, without noise. The number of steps in a period depends on the kernel, so it is in forward mode."""
 
-    def total(values: Array, data: tuple[Model, Periods]) -> Array:
-        return run(data[0], values[None], jnp.zeros((1, SIZE)), data[1]).log_probability.sum()
+    def total(model: Model, periods: Periods) -> Array:
+        return run(model, flatten(model)[None], jnp.zeros((1, SIZE)), periods).log_probability.sum()
 
     rows = Period.rows(jax.tree.map(jnp.asarray, counts))
     periods = Periods(rows, jnp.asarray(len(counts.values)), jnp.median(rows.width))
-    return with_derivatives(total)(flatten(model), (lax.stop_gradient(model), periods))
+    explicit, closed_over = jax.closure_convert(total, model, periods) if is_opaque(model) else (total, [])
+    return in_forward_mode(lambda given, more: explicit(*given, *more), (model, periods), closed_over, None)
 
 
 def _state(moments: Moments) -> Moments:

@@ -1,9 +1,9 @@
-"""The recursion of any model with a short state, on many stretches of one series at once.
+"""The recursion of any model with a short state, parallel in time by multiple shooting.
 
-The series is cut into lanes that one loop advances side by side. A lane needs the state that its predecessor ends
-in. A warm-up runs the end of the previous lane from an empty state, and the process usually forgets the difference.
-While a join is open, Newton's method moves all the starts, using each lane's slopes in its own. Each such sweep makes
-the first open join exact, so the result is the sequential one for any input.
+A *lane* is one of the consecutive chunks of a series that a single loop advances side by side, and a *join* is the
+condition that it starts in the state in which its predecessor ends. A burn-in runs the end of the previous lane from an
+empty state, which the process usually forgets. While a join is open, Newton's method moves all the starts, with each
+lane's Jacobian in its own. Each such sweep makes the first open join exact, so the result is the sequential one.
 
 Derivatives need no such search. Each lane carries them with respect to its own start as well as the parameters, and
 the chain rule joins them exactly.
@@ -16,13 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, longest, modes
+from recjax.core import Array, is_joined, longest, modes
 from recjax.data import Lanes
 from recjax.engine.recursion.one_kernel import one_kernel
 from recjax.engine.recursion.steps import Step
 
-WARM_UP, _WARM_UP_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
-JOIN_ULPS = 512
+BURN_IN, _BURN_IN_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
 
 
 class Series(NamedTuple):
@@ -44,13 +43,9 @@ class Series(NamedTuple):
         """Which lanes hold an event."""
         return jnp.arange(self.lanes.gaps.shape[1]) * self.lanes.steps < self.count
 
-    def before_warm_up(self) -> Array:
-        """The steps of a lane that its successor's warm-up skips."""
-        return jnp.maximum(self.lanes.steps - jnp.maximum(WARM_UP, self.lanes.steps // _WARM_UP_SHARE), 0)
-
-    def tolerance(self, dtype: Any) -> Array:
-        """The relative error of a join that counts as rounding."""
-        return jnp.finfo(dtype).eps * jnp.maximum(JOIN_ULPS, 4 * jnp.sqrt(self.lanes.steps.astype(float)))
+    def before_burn_in(self) -> Array:
+        """The steps of a lane that its successor's burn-in skips."""
+        return jnp.maximum(self.lanes.steps - jnp.maximum(BURN_IN, self.lanes.steps // _BURN_IN_SHARE), 0)
 
 
 class _Attempt(NamedTuple):
@@ -118,49 +113,49 @@ class _Joins:
     """The search for starting states at which each lane continues the one before."""
 
     def __init__(self, step: Step, first: Array, series: Series) -> None:
-        self.step, self.first, self.series = step, first, series
-        self.live, self.tolerance = series.live(), series.tolerance(first.dtype)
+        self.step, self.first, self.series, self.live = step, first, series, series.live()
 
     def shifted(self, ends: Array) -> Array:
         return jnp.concatenate([self.first[None], ends[:-1]])
 
-    def exceeds(self, difference: Array, state: Array, tolerance: Array) -> Array:
-        error = jnp.abs(difference).sum(axis=1)
-        return self.live & ~((error <= tolerance * jnp.abs(state).sum(axis=1)) & (error < jnp.inf))
+    def exceeds(self, mismatch: Array, state: Array, power: float = 1.0) -> Array:
+        return self.live & ~is_joined(mismatch, state, self.series.lanes.steps, power)
 
     def open(self, starts: Array, ends: Array) -> Array:
         """The lanes from the first open join on. There are none if the joined lanes overflow, as the series does."""
         wanted = self.shifted(ends)
-        missed = self.exceeds(wanted - starts, starts, self.tolerance)
+        missed = self.exceeds(wanted - starts, starts)
         earliest = jnp.argmax(missed)
         return (jnp.arange(len(missed)) >= earliest) & missed[earliest] & jnp.isfinite(wanted[earliest]).all()
 
     def search(self, verified: Array, exactly: Array) -> _Attempt:
         """Starts that join, and the total from them. Unless `verified`, it stops once they are likely to join.
 
-        The total alone does not need them `exactly`: its slopes correct it, to the square of Newton's step.
+        The total alone does not need them `exactly`: its gradient corrects it, to the square of Newton's step.
         """
-        skipped, size = self.series.before_warm_up(), len(self.first)
+        skipped, size = self.series.before_burn_in(), len(self.first)
 
         def improve(loop: _Attempt) -> _Attempt:
             sweeps, _, starts, _ = loop
-            warming = sweeps == 0
-            carried = sweep(self.step, self.series, self.step.first(starts), jnp.where(warming, skipped, 0), ~warming)
-            values, slopes = self.step.arrays(carried, 0), self.step.arrays(carried, 1)
+            burning = sweeps == 0
+            carried = sweep(self.step, self.series, self.step.first(starts), jnp.where(burning, skipped, 0), ~burning)
+            values, jacobians = self.step.arrays(carried, 0), self.step.arrays(carried, 1)
             ends, wanted = values[:, :size], self.shifted(values[:, :size])
-            unjoined, before = self.open(starts, ends), jnp.pad(slopes[:-1, :size], [(1, 0), (0, 0), (0, 0)])
-            # In the warm-up, what a lane remembers of its empty start is the likely error of the next one's.
+            unjoined, before = self.open(starts, ends), jnp.pad(jacobians[:-1, :size], [(1, 0), (0, 0), (0, 0)])
+            # In the burn-in, what a lane remembers of its empty start is the likely error of the next one's.
             remembered = jnp.abs(before).sum(axis=2) * ends.max()
             missed = jnp.where(unjoined[:, None], wanted - starts, 0.0)
             moves = jnp.where(unjoined[:, None], chain(before, missed[..., None])[..., 0], 0.0)
             # An overshoot below zero, or to no number at all, falls back on the previous lane's end.
             usable = ((starts + moves >= 0) & (moves < jnp.inf)).all(axis=1) & jnp.roll(unjoined, 1).at[0].set(False)
-            better = jnp.where((warming | (unjoined & ~usable))[:, None], wanted, starts + moves)
+            better = jnp.where((burning | (unjoined & ~usable))[:, None], wanted, starts + moves)
             better = jnp.where(better < jnp.inf, better, 1.0).at[0].set(self.first)  # else the next lane overflows too
-            gains = jnp.where(moves == 0, 0.0, slopes[:, size] * moves).sum(axis=1)  # a slope need not be finite
-            small = ~self.exceeds(moves, starts, self.tolerance**0.6).any() & jnp.isfinite(gains.sum(where=self.live))
-            likely = jnp.where(warming, ~self.exceeds(remembered, better, self.tolerance).any(), small)
-            done = (~warming & (~unjoined.any() | (small > exactly))) | (likely > verified)
+            gains = jnp.where(moves == 0, 0.0, jacobians[:, size] * moves).sum(
+                axis=1
+            )  # a derivative need not be finite
+            small = ~self.exceeds(moves, starts, 0.6).any() & jnp.isfinite(gains.sum(where=self.live))
+            likely = jnp.where(burning, ~self.exceeds(remembered, better).any(), small)
+            done = (~burning & (~unjoined.any() | (small > exactly))) | (likely > verified)
             total = jnp.sum(values[:, size] + gains, where=self.live.at[0].set(True))
             return _Attempt(sweeps + 1, done, better, total + 0 * jnp.sum(ends, where=self.live[:, None]))
 
@@ -168,34 +163,34 @@ class _Joins:
         return modes.while_loop(lambda loop: ~loop.done, improve, _Attempt(0, False, empty, empty[0, 0]))
 
 
-def chain(slopes: Array, offsets: Array) -> Array:
-    """x[0] = offsets[0] and x[j] = slopes[j] x[j - 1] + offsets[j], for matrices, in log2(lanes) steps."""
-    lane, size = jnp.arange(len(slopes)), slopes.shape[1]
+def chain(jacobians: Array, offsets: Array) -> Array:
+    """x[0] = offsets[0] and x[j] = jacobians[j] x[j - 1] + offsets[j], for matrices, in log2(lanes) steps."""
+    lane, size = jnp.arange(len(jacobians)), jacobians.shape[1]
 
     def double(step: Array, maps: Array) -> Array:
         source = lane - (1 << step)
         earlier = _product(maps[..., :size], maps.at[source].get(mode="clip", wrap_negative_indices=False))
         return jnp.where((source >= 0)[:, None, None], earlier + maps * (np.arange(maps.shape[2]) >= size), maps)
 
-    maps = jnp.concatenate([slopes, offsets], axis=2)
-    return modes.fori_loop(0, (len(slopes) - 1).bit_length(), double, maps)[..., size:]
+    maps = jnp.concatenate([jacobians, offsets], axis=2)
+    return modes.fori_loop(0, (len(jacobians) - 1).bit_length(), double, maps)[..., size:]
 
 
-def _joined(values: Array, slopes: Array, bends: Array | None = None) -> list[Array]:
+def _joined(values: Array, jacobians: Array, hessians: Array | None = None) -> list[Array]:
     """The total and its derivatives, from each lane's in the parameters and its own start."""
-    size, variables = slopes.shape[1] - 1, slopes.shape[2]
+    size, variables = jacobians.shape[1] - 1, jacobians.shape[2]
     own, is_first = variables - size, (jnp.arange(len(values)) == 0)[:, None, None]
-    # `effects` are the slopes of the total in each lane's start, and `weights` in its end and its score.
-    backwards = slopes[::-1, :, own:].swapaxes(1, 2)
+    # `effects` are the derivatives of the total in each lane's start, and `weights` in its end and its own total.
+    backwards = jacobians[::-1, :, own:].swapaxes(1, 2)
     effects = chain(backwards[..., :size], backwards[..., size:])[::-1, :, 0]
     weights = jnp.pad(jnp.pad(effects[1:], [(0, 1), (0, 0)]), [(0, 0), (0, 1)], constant_values=1.0)
-    gradient = jnp.append(jnp.sum(weights[..., None] * slopes[..., :own], axis=(0, 1)), effects[0])
+    gradient = jnp.append(jnp.sum(weights[..., None] * jacobians[..., :own], axis=(0, 1)), effects[0])
     found = [values[:, size].sum() + 0 * values.sum(), gradient]
-    if bends is not None:
-        before, is_start = jnp.roll(slopes[:, :size], 1, axis=0), np.arange(variables) >= own
+    if hessians is not None:
+        before, is_start = jnp.roll(jacobians[:, :size], 1, axis=0), np.arange(variables) >= own
         starts = chain(before[..., own:], jnp.where(is_first, np.eye(variables)[own:], before * ~is_start))
         inputs = jnp.where(is_start[:, None], jnp.pad(starts, [(0, 0), (own, 0), (0, 0)]), np.eye(variables))
-        curvatures = jnp.sum(weights[..., None, None] * bends, axis=1)
+        curvatures = jnp.sum(weights[..., None, None] * hessians, axis=1)
         found.append(jnp.einsum("lia,lij,ljb->ab", inputs, curvatures, inputs, precision="highest"))
     return found
 

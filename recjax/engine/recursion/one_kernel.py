@@ -6,17 +6,12 @@ here has the same effect as raising its size limit, and touches no global flag.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 
 from recjax.core.modes import is_partitioned
-from recjax.engine.recursion.unrolling import CALLS, ELEMENTWISE
-
-_FIT = ELEMENTWISE | CALLS | {"while", "scan", "broadcast_in_dim", "squeeze", "slice", "dynamic_update_slice"}
 
 
 def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -25,7 +20,7 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     XLA aborts the process if the function scatters, sorts or calls a library. So give it only elementwise code and
     lookups, which close over no arrays. Its first result must be of floats.
     """
-    if not _helps(arguments):
+    if not helps(arguments):
         return function(*arguments)
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -41,24 +36,6 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.jit(kernel)(*arguments)
 
 
-def one_kernel_if_fit(function: Callable[[], Any]) -> Any:
-    """`function()`, for any function. It is traced to see whether it is fit for `one_kernel`."""
-    if not _helps(()):
-        return function()
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    fit = _is_fit(traced.jaxpr) and all(jnp.size(constant) for constant in traced.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), one_kernel(run, traced.consts) if fit else run(traced.consts))
-
-
-def _helps(arguments: Any) -> bool:
+def helps(arguments: Any) -> bool:
+    """Whether `one_kernel` would change anything."""
     return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu" and not is_partitioned(arguments)
-
-
-def _is_fit(jaxpr: Any) -> bool:
-    def allowed(equation: Any) -> bool:
-        if equation.primitive.name.startswith("reduce_"):  # a real one may go to a library
-            return equation.invars[0].aval.size == equation.outvars[0].aval.size
-        return equation.primitive.name in _FIT and all(map(_is_fit, jaxprs_in_params(equation.params)))
-
-    return all(map(allowed, jaxpr.eqns))

@@ -1,8 +1,8 @@
 """A shortcut through the lanes, for a process that soon forgets.
 
-A lane's slopes in its start cost the square of the state's size, and are of no use if the warm-up gives the right
-start. Here the warm-up carries the derivatives in the parameters too, and no lane carries those slopes. It runs twice,
-from different states. Only if both end alike do the whole lanes run, and they must end alike again.
+A lane's Jacobian in its start costs the square of the state's size, and is of no use if the burn-in gives the right
+start. Here the burn-in carries the derivatives in the parameters too, and no lane carries that Jacobian. It runs
+twice, from different states. Only if both end alike do the whole lanes run, and they must end alike again.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, modes
+from recjax.core import Array, is_joined, modes
 from recjax.engine.recursion import lanes
 from recjax.engine.recursion.steps import Step
 
-_WARM_UPS = 2
+_BURN_INS = 2
 
 
 class _Pass(NamedTuple):
@@ -24,29 +24,27 @@ class _Pass(NamedTuple):
 
 
 def derivatives(step: Step, first: Array, series: lanes.Series) -> tuple[list[Array], Array]:
-    """As `lanes.derivatives` up to order 1, with zeros for the slopes in `first`; and whether they are right."""
-    live, tolerance = series.live(), series.tolerance(first.dtype)
-    in_state = np.array([key[0] < step.size for key in step.keys])[:, None]
+    """As `lanes.derivatives` up to order 1, with zeros for the gradient in `first`; and whether they are right."""
+    live, in_state = series.live(), np.array([key[0] < step.size for key in step.keys])[:, None]
     given, followed = jnp.stack(step.first(first[None])), jnp.append(live[1:], False)
 
     def alike(ends: Array, earlier: Array) -> Array:
         """A derivative can be 0 by chance, so it is judged by its size in all lanes."""
         fine = jnp.isfinite(jnp.where(live, ends, 0.0)).all()
         for order in range(step.order + 1):
-            error, size = (jnp.abs(step.arrays(one, order)[:, :-1]).sum(axis=1) for one in (ends - earlier, ends))
-            size = size.reshape(len(live), -1)
-            scale = jnp.mean(size, axis=0, where=live[:, None]) if order else size
-            fine &= jnp.all(error.reshape(size.shape) <= tolerance * scale, where=followed[:, None])
+            new, old = (jnp.moveaxis(step.arrays(one, order)[:, :-1].T, -1, -2) for one in (ends, earlier))
+            scale = jnp.mean(jnp.abs(new), axis=-2, where=live[:, None], keepdims=True) if order else new
+            fine &= jnp.all(is_joined(new - old, scale, series.lanes.steps), where=followed)
         return fine
 
     def run(last: _Pass) -> _Pass:
-        whole = last.number == _WARM_UPS
+        whole = last.number == _BURN_INS
         starts = jnp.where(whole, jnp.concatenate([given, last.carried[:, :-1]], axis=1), last.carried)
-        skip = jnp.where(whole, 0, series.before_warm_up())
+        skip = jnp.where(whole, 0, series.before_burn_in())
         ends = lanes.sweep(step, series, list(jnp.where(in_state, starts, 0.0)), skip, whole)
         return _Pass(last.number + 1, ends, (last.number == 0) | alike(ends, last.carried))
 
     empty = _Pass(0, jnp.zeros((len(step.keys), len(live)), first.dtype), True)
-    last = modes.while_loop(lambda last: last.alike & (last.number <= _WARM_UPS), run, empty)
+    last = modes.while_loop(lambda last: last.alike & (last.number <= _BURN_INS), run, empty)
     total = jnp.sum(last.carried, axis=1, where=live.at[0].set(True), keepdims=True)
     return [step.arrays(total, order)[0, -1] for order in range(step.order + 1)], last.alike

@@ -120,33 +120,21 @@ def run(model: Model, events: Events) -> Path:
     return Path(seen, states, excited(model, *last))
 
 
-class _Expected(NamedTuple):
-    state: State
-    spent: Array
-    imported: Array
-
-
 def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
     """The excitation's integral over the window, and Σ μ / λ_i. Unlike `run`, it stores nothing for each row."""
 
-    def add(so_far: _Expected, row: Row) -> tuple[_Expected, None]:
-        state, seen = step(model, so_far.state, row)
-        imported = so_far.imported + row.scored * seen.background / seen.intensity
-        return _Expected(state, so_far.spent + seen.spent.sum(), imported), None
+    def add(so_far: tuple[State, Array, Array], row: Row) -> tuple[tuple[State, Array, Array], None]:
+        (state, seen), (spent, imported) = step(model, so_far[0], row), so_far[1:]
+        return (state, spent + seen.spent.sum(), imported + row.scored * seen.background / seen.intensity), None
 
-    first = _Expected(init(model, initial_state(model, events)), jnp.zeros(()), jnp.zeros(()))
-    last = modes.scan(add, first, rows_of(model, events))[0]
-    return last.spent + spent_after(model, excited(model, *last.state), events.layout.tail), last.imported
-
-
-def spent_after(model: Model, last: Array, tail: Array) -> Array:
-    """The excitation's integral over the time after the last event."""
-    return over_groups(model, lambda one, state: state_kernel(one).spent(state, tail), last).sum()
+    first = init(model, initial_state(model, events)), jnp.zeros(()), jnp.zeros(())
+    last, spent, imported = modes.scan(add, first, rows_of(model, events))[0]
+    return spent + still_owed(model, excited(model, *last), events.layout.tail, True), imported
 
 
 def still_owed(model: Model, last: Array, tail: Array, exact: bool) -> Array:
-    """What `score` leaves of the integral: the rest of the window, or in the paper's form all offspring to come."""
-    return spent_after(model, last, tail) if exact else last.sum()
+    """The integral after the last event: the rest of the window, or in the paper's form all offspring to come."""
+    return (over_groups(model, lambda one, state: state_kernel(one).spent(state, tail), last) if exact else last).sum()
 
 
 def initial_state(model: Model, events: Events | None) -> Array:
@@ -162,10 +150,11 @@ def final_state(model: Model, events: Events) -> Array:
     return over_groups(model, lambda one, state: state_kernel(one).advance(state, events.layout.tail), last)
 
 
-def score(model: Model, events: Events) -> tuple[Array, Array]:
-    """Σ log λ_i minus the excitation's integral up to the last event, and the state after that event."""
+def total(model: Model, events: Events, exact: bool) -> Array:
+    """Σ log λ_i less the excitation's integral, for one group."""
     path = run(model, events)
-    return jnp.sum(events.layout.weights * jnp.log(path.seen.intensity) - path.seen.spent), path.last
+    terms = events.layout.weights * jnp.log(path.seen.intensity) - path.seen.spent
+    return terms.sum() - still_owed(model, path.last, events.layout.tail, exact)
 
 
 def excitation(model: Model, events: Events, elapsed: Array) -> tuple[Array, Array]:
@@ -176,9 +165,8 @@ def excitation(model: Model, events: Events, elapsed: Array) -> tuple[Array, Arr
 
     def at_times(one: Model, states: Array, spent: Array) -> tuple[Array, Array]:
         kernel, state = state_kernel(one), states[before]
-        return kernel.rate(kernel.advance(state, gap)), jnp.append(0.0, jnp.cumsum(spent))[before] + kernel.spent(
-            state, gap
-        )
+        integral = jnp.append(0.0, jnp.cumsum(spent))[before] + kernel.spent(state, gap)
+        return kernel.rate(kernel.advance(state, gap)), integral
 
     states = jnp.concatenate([initial_state(model, events)[None], path.states])
     return over_groups(model, at_times, jnp.moveaxis(states, 0, -2), path.seen.spent.T)

@@ -1,13 +1,11 @@
 """Σ log λ less the excitation's integral, for a kernel with a state, by the way that suits the model.
 
 Lanes carry derivatives forwards, which is fastest for a few, and the overlaps are tried first where they save much.
-Many parameters, a large state or groups go to the stretches and JAX's reverse mode.
+Many parameters, a large state or groups go to `chunks`, in JAX's reverse mode.
 """
 
 import functools
 import math
-import re
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,20 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
-from recjax.core import Array, fast_log, is_traced, modes
+from recjax.core import Array, Perturbed, fast_log, modes
 from recjax.data import Events, cut_into_lanes, lane_count, lanes_shape
-from recjax.engine.derivatives import instantiated, with_derivatives
-from recjax.engine.recursion import lanes, overlaps, scan, stretches
+from recjax.engine.recursion import chunks, lanes, overlaps, scan
 from recjax.engine.recursion.steps import Step
 from recjax.engine.recursion.unrolling import MOST_SHARED
-from recjax.model import Model, backgrounds, parts_of, with_values
+from recjax.model import Model, backgrounds, with_values
 from recjax.model.backgrounds import Background
+from recjax.model.tracing import is_opaque
 
-MOST_ENTRIES = 6  # of a state in lanes, which carry the square of that many slopes
+MOST_ENTRIES = 6  # of a state in lanes, which carry a Jacobian of that size squared
 MOST_CARRIED = 160  # derivatives; more take too long to compile
-_MOST_OVERLAPPED = 12  # entries of a state, without those slopes
+_MOST_OVERLAPPED = 12  # entries of a state, without that Jacobian
 
 
 def suits_lanes(model: Model, parameters: int = 0, order: int = 1) -> bool:
@@ -52,38 +49,30 @@ def _size(model: Model, parameters: int) -> int:
 
 
 def needs_scan(model: Model) -> bool:
-    """Whether a user's part has no forward mode, calls the host, or closes over a traced value."""
-    if all(type(part).__module__.startswith("recjax.") for part in parts_of(model).values()):
-        return False
-
-    def one_row(model: Model, x: Array) -> Any:
-        factor = x if model.marks is None else model.marks(x)
-        row = scan.Row(x, x, factor, model.background.rate(x), None)
-        return scan.step(model, scan.init(model, scan.initial_state(model, None)), row)
-
-    traced = jax.make_jaxpr(one_row)(model, jnp.ones(()))
-    return is_traced(traced.consts) or re.search(r"custom_vjp|callback", str(traced)) is not None
+    """Whether only the plain scan can take the model's parts."""
+    return is_opaque(model)
 
 
-def score(model: Model, events: Events, exact: bool, in_lanes: bool) -> Array:
+def total(model: Model, events: Events, exact: bool, method: str) -> Array:
     """With the paper's integral unless `exact`."""
-    first = scan.initial_state(model, events)
-    in_lanes = in_lanes or _suits_overlaps(model, events, 0)
-    return (_in_lanes if in_lanes else _in_stretches)(exact, (model, events._replace(history=None)), first)
+    in_lanes = modes.with_rule(partial(_in_lanes, exact), partial(_in_lanes_jvp, exact))
+    chosen = in_lanes if method == "lanes" or _suits_overlaps(model, events, 0) else partial(_in_chunks, exact)
+    return chosen((model, events._replace(history=None)), scan.initial_state(model, events))
 
 
 def expanded(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
-    """`score` in lanes, with first and second derivatives in the parameters alone, if they are `wanted`.
+    """`total` in lanes, with first and second derivatives in the parameters alone, if they are `wanted`.
 
     It is their quadratic about the model. That spares a search the tracing of each lower order first.
     """
     marked = jax.tree.leaves(with_values(model, jax.tree.map(lambda _: ..., model.params)))
-    variables = _Variables(model, [at for at, leaf in enumerate(marked) if leaf is ...], exact)
-    point = variables.point(jax.tree.leaves(model), scan.initial_state(model, events))
-    centre, constants = lax.stop_gradient((point, variables.constants))
-    value, slopes, bends = variables.derivatives(2, centre, (constants, events._replace(history=None)), wanted)
+    shapes = {at: jnp.shape(leaf) for at, leaf in enumerate(jax.tree.leaves(model)) if marked[at] is ...}
+    variables = _Variables(Perturbed(shapes), exact)
+    point = jnp.append(variables.perturbed.vector(model), scan.initial_state(model, events))
+    centre, fixed = lax.stop_gradient((point, model))
+    value, gradient, hessian = variables.derivatives(2, centre, (fixed, events._replace(history=None)), wanted)
     move = point - centre
-    return value + jnp.sum(move * (slopes + jnp.sum(bends * move, axis=1) / 2))
+    return value + jnp.sum(move * (gradient + jnp.sum(hessian * move, axis=1) / 2))
 
 
 @functools.cache
@@ -92,64 +81,55 @@ def _entries(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> int:
     return jax.eval_shape(modes.standard(lambda kernel: kernel.impulse()), kernel).size
 
 
-def _in_stretches(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
-    total, last = stretches.score(*given, first)
-    return total - scan.still_owed(given[0], last, given[1].layout.tail, exact)
+def _in_chunks(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
+    so_far, last = chunks.total(*given, first)
+    return so_far - scan.still_owed(given[0], last, given[1].layout.tail, exact)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-@modes.varying
 def _in_lanes(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
-    variables = _Variables(given[0], [], exact, shortcut=_suits_overlaps(*given, 0))
-    return variables.derivatives(0, first, (variables.constants, given[1]))[0]
+    return _Variables(Perturbed({}), exact, _suits_overlaps(*given, 0)).derivatives(0, first, given)[0]
 
 
-@partial(_in_lanes.defjvp, symbolic_zeros=True)
-@modes.varying
-def _slope(exact: bool, primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    """Only the leaves that move are variables, so a constant of the model costs nothing until it is differentiated."""
-    ((model, events), first), moves = primals, jax.tree.leaves(tangents[0])
-    leaves, moving = jax.tree.leaves(model), [at for at, one in enumerate(moves) if not isinstance(one, SymbolicZero)]
-    count = sum(moves[at].size for at in moving)
-    shortcut = isinstance(tangents[1], SymbolicZero) and _suits_overlaps(model, events, count)
-    if max(moving, default=-1) >= len(leaves) or not (shortcut or suits_lanes(model, count)):
-        return jax.jvp(partial(_in_stretches, exact), primals, jax.tree.map(instantiated, tangents))
-    variables = _Variables(model, moving, exact, shortcut)
-    total = with_derivatives(variables.reference, variables.derivatives, 2 if suits_lanes(model, count) else 1)
-    point, direction = variables.point(leaves, first), variables.point(moves, instantiated(tangents[1]))
-    return jax.jvp(lambda point: total(point, (variables.constants, events)), (point,), (direction,))
+def _in_lanes_jvp(exact: bool, primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    """Only perturbed leaves are variables, so a constant of the model costs nothing until it is differentiated."""
+    ((model, events), first), perturbed, in_first = primals, Perturbed.of(tangents[0][0]), Perturbed.of(tangents[1])
+    shortcut = not in_first.size and _suits_overlaps(model, events, perturbed.size)
+    if Perturbed.of(tangents[0][1]).size or not (shortcut or suits_lanes(model, perturbed.size)):
+        return Perturbed.of(tangents).jvp(partial(_in_chunks, exact), primals, tangents)
+    point = jnp.append(perturbed.vector(model), first)
+    direction = jnp.append(perturbed.vector(tangents[0][0]), tangents[1] if in_first.size else jnp.zeros_like(first))
+    value, gradient = _Variables(perturbed, exact, shortcut).differentiable(1, point, (model, events))
+    return value, jnp.sum(gradient * direction)
 
 
 class _Variables:
-    """The score as a function of one point: the model's `moving` leaves, and then the kernel's first state.
+    """The total as a function of one point: the model's `perturbed` leaves, and then the kernel's first state.
 
-    The methods' `data` are the other leaves, as in `constants`, and the events. With `shortcut` they try the
-    overlaps first, so the first state must be constant.
+    The methods' `data` are the model, for its other leaves, and the events. With `shortcut` they try the overlaps
+    first, so the first state must be constant.
     """
 
-    def __init__(self, model: Model, moving: Sequence[int], exact: bool, shortcut: bool = False) -> None:
-        leaves, self.structure = jax.tree.flatten(model)
-        self.shapes, self.exact, self.shortcut = {at: jnp.shape(leaves[at]) for at in moving}, exact, shortcut
-        self.constants = [None if at in moving else leaf for at, leaf in enumerate(leaves)]
-        self.size = sum(map(math.prod, self.shapes.values()))
+    def __init__(self, perturbed: Perturbed, exact: bool, shortcut: bool = False) -> None:
+        self.perturbed, self.size, self.exact, self.shortcut = perturbed, perturbed.size, exact, shortcut
 
-    def point(self, leaves: Sequence[Array], first: Array) -> Array:
-        return jnp.concatenate([*(jnp.ravel(leaves[at]) for at in self.shapes), first], dtype=float)
+    def differentiable(self, order: int, point: Array, data: tuple[Model, Events]) -> list[Array]:
+        """`derivatives`, which JAX can differentiate again: in lanes for a Hessian, and else in reverse mode."""
 
-    def model(self, point: Array, constants: Sequence[Any]) -> Model:
-        leaves, used = list(constants), 0
-        for at, shape in self.shapes.items():
-            leaves[at], used = point[used : used + math.prod(shape)].reshape(shape), used + math.prod(shape)
-        return jax.tree.unflatten(self.structure, leaves)
+        def rule(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
+            others = Perturbed.of(tangents[1]).shapes.keys() - self.perturbed.shapes.keys()
+            if order > 1 or others or not suits_lanes(primals[1][0], self.size):
+                return Perturbed.of(tangents).jvp(partial(self._by_chunks, order), primals, tangents)
+            found = self.differentiable(2, *primals)
+            return found[:-1], [jnp.sum(term * tangents[0], axis=-1) for term in found[1:]]
 
-    def reference(self, point: Array, data: tuple[Any, Events]) -> Array:
-        return _in_stretches(self.exact, (self.model(point, data[0]), data[1]), point[self.size :])
+        return modes.with_rule(partial(self.derivatives, order), rule)(point, data)
 
-    def derivatives(self, order: int, point: Array, data: tuple[Any, Events], wanted: Array = True) -> list[Array]:
-        model, first = self.model(point, data[0]), point[self.size :]
+    def derivatives(self, order: int, point: Array, data: tuple[Model, Events], wanted: Array = True) -> list[Array]:
+        """The total, and its derivatives in the point up to this order."""
+        model, first = self.perturbed.into(data[0], point), point[self.size :]
         carried, shortcut = suits_lanes(model, self.size, max(order, 1)), self.shortcut and order < 2
         if not (carried or shortcut):
-            return self._by_reference(order, point, data)
+            return self._by_chunks(order, point, data)
         state, series = jnp.hstack(jax.tree.leaves(scan.init(model, first))), _series(model, data[1])
         step = Step.of(self._row, point[: self.size], data[0], len(state), series.dtypes(), order, carried)
         pending = [first.sum(), np.arange(len(point)) >= self.size, 0.0]  # the paper counts the history's offspring
@@ -159,28 +139,32 @@ class _Variables:
             return found if self.exact else [terms - more for terms, more in zip(found, pending, strict=False)]
 
         def surely(_: Any = None) -> list[Array]:
-            return (
-                whole(lanes.derivatives(step, state, series, wanted))
-                if carried
-                else self._by_reference(order, point, data)
-            )
+            if carried:
+                return whole(lanes.derivatives(step, state, series, wanted))
+            return self._by_chunks(order, point, data)
 
         if not shortcut:
             return surely()
         found, joined = overlaps.derivatives(step.without_start() if carried else step, state, series)
         return modes.once(~joined, surely, whole(found))
 
-    def _by_reference(self, order: int, point: Array, data: tuple[Any, Events]) -> list[Array]:
-        function = partial(self.reference, data=data)
+    def _by_chunks(self, order: int, point: Array, data: tuple[Any, Events]) -> list[Array]:
+        def function(point: Array) -> Array:
+            return _in_chunks(self.exact, (self.perturbed.into(data[0], point), data[1]), point[self.size :])
+
         if order < 2:
             return list(jax.value_and_grad(function)(point)) if order else [function(point)]
-        (value, slopes), bends = jax.linearize(jax.value_and_grad(function), point)
-        return [value, slopes, lax.map(lambda direction: bends(direction)[1], modes.vary(jnp.eye(len(point))))]
+        (value, gradient), hessian_along = jax.linearize(jax.value_and_grad(function), point)
+        return [
+            value,
+            gradient,
+            lax.map(lambda direction: hessian_along(direction)[1], modes.vary(jnp.eye(len(point)))),
+        ]
 
     def _row(
         self, vector: Array, constants: Any, state: Array, gap: Array, weight: Array, live: Array, *columns: Array
     ) -> Array:
-        model = self.model(vector, constants)
+        model = self.perturbed.into(constants, vector)
         before = scan.State(state, None) if model.marks is None else scan.State(state[:-1], state[-1])
         factor = weight if model.marks is None else jnp.where(live, model.marks(columns[-1]), 0.0)
         background = _rate(model.background, live, (*columns, gap)[0])

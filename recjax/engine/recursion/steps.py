@@ -21,14 +21,14 @@ from recjax.core import Array
 from recjax.engine.recursion.program import Program
 from recjax.engine.recursion.unrolling import Graph, Node
 
-# An entry of the state, or after them the score; and then the variables of a derivative, in rising order.
+# An entry of the state, or after them the log-likelihood; and then the variables of a derivative, in rising order.
 Key = tuple[int, ...]
-# (parameters, constants, state, *columns) -> the new state, with the row's term of the score appended.
+# (parameters, constants, state, *columns) -> the new state, with the row's term of the log-likelihood appended.
 RowFunction = Callable[..., Array]
 
 
 class Step:
-    """Carries the derivatives up to `order`. At order 0 it still carries the slopes in the start, if `in_start`.
+    """Carries the derivatives up to `order`. At order 0 it still carries the Jacobian in the start, if `in_start`.
 
     Attributes:
         keys: What is carried.
@@ -43,7 +43,7 @@ class Step:
         zero, one, variables = graph.known(0, float_type), graph.known(1, float_type), range(free + size)
         carried: dict[Key, Node] = {(entry,): node for entry, node in enumerate([*state, graph.own(float_type)])}
         # Without parameters, the row's derivatives in the state are still the last ones.
-        slopes = local[1][:, -len(variables) :]
+        jacobian = local[1][:, -len(variables) :]
         pairs = list(combinations_with_replacement(variables, 2)) if order == 2 else []
 
         def inner(variable: int, *key: int) -> Node:
@@ -52,17 +52,17 @@ class Step:
                 return one if key == (variable,) else zero
             return carried.get((variable - free, *key), zero)
 
-        def through(slopes: Sequence[Node], *key: int) -> Node:
-            terms = (slopes[variable] * own for variable in variables if (own := inner(variable, *key)) is not zero)
+        def through(gradient: Sequence[Node], *key: int) -> Node:
+            terms = (gradient[variable] * own for variable in variables if (own := inner(variable, *key)) is not zero)
             return reduce(add, terms, zero)
 
         def moved(entry: int) -> dict[Key, Node]:
             found: dict[Key, Node] = {(entry,): local[0][entry]}
-            found |= {(entry, a): through(slopes[entry], a) for a in (variables if in_start else range(free))}
+            found |= {(entry, a): through(jacobian[entry], a) for a in (variables if in_start else range(free))}
             if pairs:
-                bends = [[local[2][entry, min(x, y), max(x, y)] for y in variables] for x in variables]
-                mixed = [[through(row, b) for row in bends] for b in variables]
-                found |= {(entry, a, b): through(slopes[entry], a, b) + through(mixed[b], a) for a, b in pairs}
+                hessian = [[local[2][entry, min(x, y), max(x, y)] for y in variables] for x in variables]
+                mixed = [[through(row, b) for row in hessian] for b in variables]
+                found |= {(entry, a, b): through(jacobian[entry], a, b) + through(mixed[b], a) for a, b in pairs}
             return {key: node + carried.get(key, zero) for key, node in found.items()} if entry == size else found
 
         new: list[Key] = [(entry, free + entry) for entry in range(size) if in_start]
@@ -105,7 +105,7 @@ class Step:
         return Step(*self._row, 0, 0, True)
 
     def without_start(self) -> Step:
-        """The same without the slopes in the start, at order 0 or 1."""
+        """The same without the Jacobian in the start, at order 0 or 1."""
         return Step(*self._row, self.free, self.order, False)
 
     def first(self, starts: Array) -> list[Array]:

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from recjax.core import Array, Pytree, constant, fast_exp, fast_log, static
-from recjax.engine.derivatives import weighted, with_derivatives
-from recjax.model import Model, Part, growth_of
+from recjax.engine.derivatives import weighted
+from recjax.model import Model, growth_of
 from recjax.model.kernels import Kernel
 from recjax.model.spatial import Space, stretched_mass
 
@@ -23,13 +20,6 @@ _TABLE_LAGS = np.geomspace(1e-13, 1.05, 1024)  # as shares of the longest lag, 3
 def at_positive(function: Callable[[Array], Array], lag: Array) -> Array:
     """`function` where the lag is above 0, and 0 elsewhere. It never sees other lags, where derivatives may be NaN."""
     return jnp.where(lag > 0, function(jnp.where(lag > 0, lag, 1.0)), 0.0)
-
-
-def in_own_parameters(function: Callable[[Any, Array], Array], parts: Any, argument: Any) -> Array:
-    """`function(parts, argument)`, differentiated in their few parameters and not in every direction of a model."""
-    vector, rebuild = _raveled(parts)
-    evaluate = with_derivatives(lambda vector, data: function(rebuild(vector, data[0]), data[1]))
-    return evaluate(vector, (lax.stop_gradient(parts), argument))
 
 
 def as_sources(model: Model, locations: Array, marks: Array) -> Array:
@@ -97,7 +87,8 @@ class Pairs(Pytree):
     def up_to(cls, longest: Array, kernel: Kernel, spread: Spread | None = None, survival: bool = False) -> Pairs:
         """Tabulate the bound for lags up to `longest`."""
         pairs = cls(kernel, None, lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), None, survival)
-        peaks = lax.stop_gradient(pairs)(pairs.lags, None) * (1 if spread is None else lax.stop_gradient(spread).peak())
+        fixed = lax.stop_gradient((pairs, spread))  # spares the tracing; the next line also stops what parts close over
+        peaks = lax.stop_gradient(fixed[0](pairs.lags, None) * (1 if spread is None else fixed[1].peak()))
         return pairs._replace(spread=spread, bounds=jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)))
 
     def __call__(self, lags: Array, offsets: Array | None) -> Array:
@@ -111,26 +102,5 @@ class Pairs(Pytree):
 
     def weighted(self, lags: Array, offsets: Array | None, weights: Array) -> Array:
         """The sum over sources, which lie on the first axis of all three."""
-        vector, rebuild = _raveled(parts := (self.kernel, self.spread))
-
-        def matrix(vector: Array, data: Any) -> Array:
-            kernel, spread = rebuild(vector, data[0])
-            return Pairs(kernel, spread, None, None, self.survival)(*data[1:])
-
-        return weighted(matrix)(vector, (lax.stop_gradient(parts), lags, offsets), weights.reshape(len(weights), -1))
-
-
-def _raveled(parts: Any) -> tuple[Array, Callable[[Array, Any], Any]]:
-    """The parameters in a tree of parts and numbers as a vector, and the function that puts one into such a tree."""
-
-    def is_part(node: Any) -> bool:
-        return isinstance(node, Part)
-
-    def own(node: Any) -> Any:
-        return {name: getattr(node, name) for name in node.declarations()} if is_part(node) else node
-
-    def put(node: Any, values: Any) -> Any:
-        return node._replace(**values) if is_part(node) else values
-
-    vector, unravel = ravel_pytree(jax.tree.map(own, parts, is_leaf=is_part))
-    return vector.astype(float), lambda vector, tree: jax.tree.map(put, tree, unravel(vector), is_leaf=is_part)
+        bare = self._replace(lags=None, bounds=None)
+        return weighted(lambda pairs, at: pairs(*at), bare, (lags, offsets), weights.reshape(len(weights), -1))

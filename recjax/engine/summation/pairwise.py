@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,30 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, modes
+from recjax.core import Array, checkpointed_scan, modes
 from recjax.data import Events
 from recjax.engine.background import background_rate
-from recjax.engine.derivatives import with_derivatives
-from recjax.engine.summation.kernel_table import Pairs, Spread, as_sources, at_positive, in_own_parameters, offsets_from
+from recjax.engine.derivatives import in_forward_mode
+from recjax.engine.summation.kernel_table import Pairs, Spread, as_sources, at_positive, offsets_from
 from recjax.engine.summation.sampling import Draws, Tree
-from recjax.engine.summation.tree import BLOCK, Memory, in_blocks
-from recjax.model import (
-    Model,
-    area_of,
-    entries,
-    flatten,
-    has_zones,
-    mark_factors,
-    member,
-    of_own_group,
-    over_groups,
-    to_all_groups,
-    to_each_group,
-    unflatten,
-)
+from recjax.engine.summation.tree import BLOCK, Memory, add_directly, in_blocks
+from recjax.model import Model, area_of, entries, flatten, group_count, has_zones, spatial, unflatten
+from recjax.model.groups import mark_factors, member, of_own_group, over_groups, to_all_groups, to_each_group
 
 MOST_IN_FULL = 4096  # rows
 _GUIDING_BITS = 3
+_DIRECTIONS = 64, 256  # the range of the most for forward mode, whose cost passes a direct sum's near rows / BLOCK
 
 
 class Rows(NamedTuple):
@@ -59,25 +49,16 @@ class Rows(NamedTuple):
     def of(cls, model: Model, events: Events) -> Rows:
         def columns(series: Events, shift: Array, scored: bool) -> Rows:
             live = jnp.arange(len(series.times)) < series.count
-            marks, locations = model.marks and series.marks, model.space and series.locations
-            return cls(
-                series.layout.elapsed - shift,
-                series.times,
-                live,
-                live & scored,
-                marks,
-                locations,
-                model.coupling and series.group,
-                as_sources(lax.stop_gradient(model), locations, marks),
-                None,
-            )
+            marks, places = model.marks and series.marks, model.space and series.locations
+            known = marks, places, model.coupling and series.group, as_sources(model, places, marks)
+            return cls(series.layout.elapsed - shift, series.times, live, live & scored, *known, None)
 
         rows = columns(events, 0.0, True)
         if events.history is not None:
             past = columns(events.history, events.history.layout.duration, False)
             rows = jax.tree.map(lambda *pair: jnp.concatenate(pair), past, rows)
         rows = jax.tree.map(lambda leaf: in_blocks(leaf) if leaf.dtype == bool else in_blocks(leaf, mode="edge"), rows)
-        return rows._replace(located=model.pattern and lax.stop_gradient(model.pattern).locate(rows.locations))
+        return rows._replace(located=model.pattern and model.pattern.locate(rows.locations))
 
 
 def is_sampled(model: Model, events: Events) -> bool:
@@ -95,7 +76,7 @@ def rows_for(model: Model, events: Events, near: Model | None = None) -> Rows:
     lower = np.nan_to_num([item.lower for item in entries(guide).values()], neginf=0.0)
     above = flatten(guide) - lower
     rounded = unflatten(guide, lower + lax.reduce_precision(above, jnp.finfo(above.dtype).nexp, _GUIDING_BITS))
-    return rows._replace(draws=_drawn(rounded, lax.stop_gradient(rows)))
+    return rows._replace(draws=lax.stop_gradient(_drawn(rounded, lax.stop_gradient(rows))))
 
 
 def in_window(events: Events, blocks: Array) -> Array:
@@ -104,9 +85,9 @@ def in_window(events: Events, blocks: Array) -> Array:
     return blocks.ravel()[first : first + len(events.times)]
 
 
-def run(model: Model, rows: Rows) -> tuple[Array, Array]:
-    """The intensity of every row, and its H times its mark's factor."""
-    pairs, items = _pairs(model, rows), (jnp.arange(len(rows.elapsed)), rows)
+def run(model: Model, rows: Rows, reversible: bool = False) -> tuple[Array, Array]:
+    """The intensity of every row, and its H times its mark's factor. Unless `reversible`, in forward mode only."""
+    pairs, items = pairs_of(model, rows), (jnp.arange(len(rows.elapsed)), rows)
 
     def in_full(memory: Memory, item: tuple[Array, Rows]) -> tuple[Memory, tuple[Array, Array]]:
         """Each group keeps a memory of what it was sent."""
@@ -120,16 +101,19 @@ def run(model: Model, rows: Rows) -> tuple[Array, Array]:
         sent = to_each_group(model, found[1], block.group)
         return over_groups(model, lambda _, own, sent: own.record(index, sent), memory, sent), found
 
-    def by_draws(offspring: Array, item: tuple[Array, Rows]) -> tuple[Array, tuple[Array, Array]]:
-        found = _from_draws(model, pairs, rows, item[1], offspring)
+    def from_table(offspring: Array, item: tuple[Array, Rows]) -> tuple[Array, tuple[Array, Array]]:
+        found = _from_table(model, pairs, rows, item[1], offspring)
         return offspring.at[item[0]].set(found[1]), found
 
+    if reversible:
+        return checkpointed_scan(from_table, jnp.zeros(rows.elapsed.shape), items)
     if rows.draws is not None:
-        return modes.scan(by_draws, jnp.zeros(rows.elapsed.shape), items)[1]
+        return modes.scan(from_table, jnp.zeros(rows.elapsed.shape), items)[1]
     return modes.scan(in_full, over_groups(model, lambda _: Memory.empty(rows.elapsed, rows.sources)), items)[1]
 
 
-def _pairs(model: Model, rows: Rows) -> Pairs:
+def pairs_of(model: Model, rows: Rows) -> Pairs:
+    """Each group's kernels, for any lag between the rows."""
     span = rows.elapsed[-1, -1] - rows.elapsed[0, 0]
     return over_groups(model, lambda one: Pairs.up_to(span, one.kernel, Spread.of(one)))
 
@@ -151,26 +135,28 @@ def _in_block(model: Model, pairs: Pairs, block: Rows, before: Array) -> tuple[A
     return modes.scan(excite, of_own_group(before, block.group), sources)
 
 
-def _from_draws(model: Model, pairs: Pairs, rows: Rows, block: Rows, offspring: Array) -> tuple[Array, Array]:
-    """`run` for one block with draws, given the offspring of the earlier ones."""
-    assert block.draws is not None
-    times, places, group, offspring = jax.tree.map(
-        lambda table: table.reshape(-1, *table.shape[2:]).at[block.draws.sources].get(mode="promise_in_bounds"),  # type: ignore[union-attr]
-        (rows.elapsed, rows.sources, rows.group, offspring),
-    )
+def _from_table(model: Model, pairs: Pairs, rows: Rows, block: Rows, offspring: Array) -> tuple[Array, Array]:
+    """`run` for one block, given the offspring of the earlier ones: from its draws, or else from all of them."""
+    times, places, group, draws = rows.elapsed, rows.sources, rows.group, block.draws
+    if draws is not None:
+        times, places, group, offspring = jax.tree.map(
+            lambda table: table.reshape(-1, *table.shape[2:]).at[draws.sources].get(mode="promise_in_bounds"),
+            (times, places, group, offspring),
+        )
 
     def received(one: Model, pairs: Pairs, sent: Array) -> Array:
         base = background_rate(one, block.times, block.locations, None, block.located)
-        return base + pairs.weighted(block.elapsed - times, offsets_from(places, block.locations), sent)
+        if draws is None:
+            return add_directly((times, places, sent), block.elapsed, block.locations, base, pairs)
+        return base + pairs.weighted(block.elapsed - times, offsets_from(places, block.locations), sent * draws.factors)
 
-    sent = to_each_group(model, offspring * block.draws.factors, group)
-    return _in_block(model, pairs, block, over_groups(model, received, pairs, sent))
+    return _in_block(model, pairs, block, over_groups(model, received, pairs, to_each_group(model, offspring, group)))
 
 
 def _drawn(model: Model, rows: Rows) -> Draws:
     """The draws of every row. Those of all groups follow the first group's kernels."""
     assert rows.locations is not None
-    pairs, first = _pairs(model, rows), member(model, 0)
+    pairs, first = pairs_of(model, rows), member(model, 0)
     in_time, spread = Pairs.up_to(rows.elapsed[-1, -1] - rows.elapsed[0, 0], first.kernel), Spread.of(first)
     assert spread is not None
 
@@ -178,8 +164,8 @@ def _drawn(model: Model, rows: Rows) -> Draws:
         (tree, offspring), (index, block) = carry, item
         own, latest = BLOCK * index + jnp.arange(BLOCK), rows.elapsed[jnp.maximum(index - 1, 0), -1]
         draws = tree.draw(own, block.elapsed, block.locations, latest, in_time, spread)
-        new = _from_draws(model, pairs, rows, block._replace(draws=draws), offspring)[1]
-        # Every event keeps a chance, so that the draws also serve a model in which it has offspring.
+        new = _from_table(model, pairs, rows, block._replace(draws=draws), offspring)[1]
+        # Every event can be drawn, so that the draws also serve a model in which it has offspring.
         weights = block.live * jnp.clip(to_all_groups(model, new, block.group), 1e-9, 1e15)
         return (tree.record(own, weights, block.sources[:, -1]), offspring.at[index].set(new)), draws  # type: ignore[index]
 
@@ -196,42 +182,43 @@ def caused(model: Model, rows: Rows, offspring: Array, duration: Array, exact: b
 def _counted(model: Model, rows: Rows, duration: Array, exact: bool) -> Array:
     """The share of each row's offspring that the integral counts."""
     ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
-    by_end, by_start = in_own_parameters(lambda kernel, lags: at_positive(kernel.cdf, lags), model.kernel, ends)
+    by_end, by_start = in_forward_mode(_cdf, model.kernel, ends, _cdf)
     return (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
 
 
-def terms(model: Model, rows: Rows, duration: Array, exact: bool) -> tuple[Array, Array]:
-    """log λ of each row that is scored, and the excitation's integral."""
-    intensities, offspring = run(model, rows)
+def _cdf(kernel: Any, lags: Array) -> Array:
+    return at_positive(kernel.cdf, lags)
+
+
+def terms(model: Model, rows: Rows, duration: Array, exact: bool, found: Any = None) -> tuple[Array, Array]:
+    """log λ of each row in the window, and the excitation's integral. `found` is `values`, if they are at hand."""
+    intensities, offspring = found or values(model, rows)
     return jnp.where(rows.scored, jnp.log(intensities), 0.0), caused(model, rows, offspring, duration, exact).sum()
 
 
-def log_likelihood(model: Model, events: Events, exact: bool, in_full: bool, near: Model | None) -> Array:
-    """Σ log λ_i minus the excitation's integral."""
-
-    def score(vector: Array, data: tuple[Model, Rows, Array]) -> Array:
-        logs, integral = terms(unflatten(data[0], vector), data[1], data[2], exact)
-        return logs.sum() - integral
-
-    rows = Rows.of(model, events) if in_full else rows_for(model, events, near)
-    return with_derivatives(score)(flatten(model), (lax.stop_gradient(model), rows, events.layout.duration))
+def values(model: Model, rows: Rows) -> tuple[Array, Array]:
+    """`run`, with derivatives in any mode."""
+    if model.space is not None and type(model.space) in (spatial.Gaussian, spatial.Exponential, spatial.PowerLaw):
+        outline = lax.stop_gradient({"region": model.space.region, "border": model.space.border})
+        model = model._replace(space=model.space._replace(**outline))  # their densities do not depend on it
+    return _in_any_mode(run, model, rows, rows.live.size)
 
 
-def event_values(model: Model, events: Events) -> Array:
-    """`run` as one array of shape (2, blocks, BLOCK) that JAX can differentiate in reverse mode too."""
-    values = with_derivatives(lambda vector, data: jnp.stack(run(unflatten(data[0], vector), data[1])))
-    return values(flatten(model), (lax.stop_gradient(model), rows_for(model, events)))
+def _in_any_mode(function: Any, model: Model, data: Any, rows: int) -> Any:
+    """The tree for derivatives in a few numbers of the model, and direct sums in reverse mode for any others."""
+    most = int(np.clip(rows // BLOCK, *_DIRECTIONS)) + group_count(model) ** 2
+    return in_forward_mode(function, model, data, partial(function, reversible=True), most)
 
 
 def intensity(model: Model, events: Events, elapsed: Array, locations: Array | None, known: Array | None) -> Array:
     """λ just before each of the times since the start: at `locations`, or else over the whole region.
 
-    `known` is `event_values`, if they are at hand and need no derivatives.
+    `known` is the result of `run`, if it is at hand and needs no derivatives.
     """
-
     zoned = has_zones(model)
 
-    def at_targets(model: Model, rows: Rows, offspring: Array, elapsed: Array, times: Array, locations: Any) -> Array:
+    def at_targets(add: Any, model: Model, rows: Rows, offspring: Array, elapsed: Array, *where: Any) -> Array:
+        times, locations = where
         if locations is None:
             offspring, rows = offspring * _inside(model, rows), rows._replace(sources=None)
             area, model = area_of(model), model._replace(space=None, pattern=None)
@@ -239,7 +226,7 @@ def intensity(model: Model, events: Events, elapsed: Array, locations: Array | N
         else:
             base = background_rate(model, times, locations)
         pairs = Pairs.up_to(jnp.max(elapsed) - rows.elapsed[0, 0], model.kernel, Spread.of(model))
-        found = sum_at(rows, offspring, elapsed, locations, base, pairs)
+        found = add(rows, offspring, elapsed, locations, base, pairs)
         return found * model.space.contains(locations) if zoned and model.space else found
 
     return _query(at_targets, model, events, known, elapsed, events.start + elapsed, locations)
@@ -248,42 +235,49 @@ def intensity(model: Model, events: Events, elapsed: Array, locations: Array | N
 def excitation_integral(model: Model, events: Events, elapsed: Array, known: Array | None) -> Array:
     """The excitation's integral over the region, from the start of the window to each of the times since then."""
 
-    def at_targets(model: Model, rows: Rows, offspring: Array, elapsed: Array) -> Array:
+    def at_targets(add: Any, model: Model, rows: Rows, offspring: Array, elapsed: Array) -> Array:
         offspring, elapsed = offspring * _inside(model, rows), jnp.append(elapsed, 0.0)
         born = jnp.append(0.0, jnp.cumsum(offspring))[jnp.searchsorted(rows.elapsed.ravel(), elapsed)]
         pairs = Pairs.up_to(jnp.max(elapsed) - rows.elapsed[0, 0], model.kernel, survival=True)
         base = 1 + 1e-3 * lax.stop_gradient(born)  # keeps the tolerance above the rounding error of 1 - cdf
-        pending = sum_at(rows._replace(sources=None), offspring, elapsed, None, base, pairs) - base
+        pending = add(rows._replace(sources=None), offspring, elapsed, None, base, pairs) - base
         return (born - pending)[:-1] - (born - pending)[-1]
 
     return _query(at_targets, model, events, known, elapsed)
 
 
 def _query(at_targets: Any, model: Model, events: Events, known: Array | None, *targets: Any) -> Array:
-    def values(vector: Array, data: tuple[Model, Rows, Any, Any]) -> Array:
-        model, rows = unflatten(data[0], vector), data[1]
-        sent = to_each_group(model, (run(model, rows) if data[3] is None else data[3])[1], rows.group)
-        return over_groups(model, lambda one, sent: at_targets(one, rows, sent, *data[2]), sent)
+    def answer(model: Model, data: tuple[Rows, Any, Any], reversible: bool = False) -> Array:
+        (rows, targets, known), add = data, partial(sum_at, reversible=reversible)
+        sent = to_each_group(model, (run(model, rows, reversible) if known is None else known)[1], rows.group)
+        return over_groups(model, lambda one, sent: at_targets(add, one, rows, sent, *targets), sent)
 
     rows = (rows_for if known is None else Rows.of)(model, events)
-    return with_derivatives(values)(flatten(model), (lax.stop_gradient(model), rows, targets, known))
+    return _in_any_mode(answer, model, (rows, targets, known), rows.live.size)
 
 
-def sum_at(rows: Rows, weights: Array, elapsed: Array, locations: Array | None, base: Array, pairs: Pairs) -> Array:
+def sum_at(
+    rows: Rows, weights: Array, elapsed: Array, locations: Any, base: Array, pairs: Pairs, reversible: bool = False
+) -> Array:
     """`base` plus the full weighted sum over the rows before each target."""
-    memory, order = Memory.of(rows.elapsed, weights, rows.sources), jnp.argsort(elapsed)
+    memory, order = None if reversible else Memory.of(rows.elapsed, weights, rows.sources), jnp.argsort(elapsed)
 
     def chunk(targets: tuple[Array, Array, Array | None]) -> Array:
         times, base, locations = targets
-        end = jnp.searchsorted(rows.elapsed[:, 0], times[-1])
-        return memory.add_up(end, times, locations, base, pairs)
+        if memory is None:
+            return add_directly((rows.elapsed, rows.sources, weights), times, locations, base, pairs)
+        return memory.add_up(jnp.searchsorted(rows.elapsed[:, 0], times[-1]), times, locations, base, pairs)
 
     chunks = jax.tree.map(lambda column: in_blocks(column[order], mode="edge"), (elapsed, base, locations))
-    return jnp.zeros_like(base).at[order].set(lax.map(chunk, chunks).ravel()[: len(order)])
+    return jnp.zeros_like(base).at[order].set(lax.map(jax.checkpoint(chunk), chunks).ravel()[: len(order)])
 
 
 def _inside(model: Model, rows: Rows) -> Array:
     """The share of each row's offspring that stays in the region, a block at a time to bound the memory."""
     if model.space is None:
         return 1.0
-    return in_own_parameters(lambda spread, blocks: lax.map(spread.mass, blocks), Spread.of(model), rows.sources)
+
+    def mass(spread: Spread, blocks: Array) -> Array:
+        return lax.map(jax.checkpoint(lambda block: spread.mass(block)), blocks)
+
+    return in_forward_mode(mass, Spread.of(model), rows.sources, mass)

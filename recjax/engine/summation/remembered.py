@@ -1,7 +1,7 @@
 """The recursion over a long catalogue, kept from one query to the next. It costs far more than any of them."""
 
-import functools
 import hashlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,22 @@ from recjax.core.compiling import is_staged, quickly_compiled
 from recjax.data import Events, unlabelled
 from recjax.engine.summation import pairwise
 from recjax.model import Model
+from recjax.model.tracing import is_opaque
 
 drawn_rows = quickly_compiled(pairwise.rows_for, vectorised=True)
 _run = quickly_compiled(lambda model, rows: jnp.stack(pairwise.run(model, rows)), vectorised=True)
-
-
-class _Contents:
-    """A model and events that equal any others with the same numbers."""
-
-    def __init__(self, *trees: object) -> None:
-        leaves, structure = jax.tree.flatten(trees)
-        digest = hashlib.sha256(str(jnp.result_type(float)).encode())
-        for leaf in leaves:
-            digest.update(np.asarray(leaf, np.float64).tobytes())
-        self.trees, self.key = trees, (digest.digest(), structure)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Contents) and self.key == other.key
+_LATEST: dict[Any, Array] = {}  # the last two results, by a digest of the model and the events
 
 
 def known_values(model: Model, events: Events) -> Array | None:
-    """`pairwise.event_values` of one sampled series outside any trace; otherwise None."""
-    if not pairwise.is_sampled(model, events) or np.ndim(events.count) or is_staged((model, events)):
+    """`pairwise.run` of one sampled series outside any trace; otherwise None."""
+    single = pairwise.is_sampled(model, events) and not np.ndim(events.count)
+    if not single or is_staged((model, events)) or is_opaque(model):
         return None
-    return _values(_Contents(jax.tree.map(lambda leaf: np.array(leaf, np.float64), model), unlabelled(events)))
-
-
-@functools.lru_cache(2)
-def _values(contents: _Contents) -> Array:
-    return _run(contents.trees[0], drawn_rows(*contents.trees))
+    given = jax.tree.map(lambda leaf: np.array(leaf, np.float64), model), unlabelled(events)
+    digests = tuple(hashlib.sha256(np.asarray(leaf, np.float64).tobytes()).digest() for leaf in jax.tree.leaves(given))
+    key = jnp.result_type(float), jax.tree.structure(given), digests
+    _LATEST[key] = found = _LATEST.pop(key) if key in _LATEST else _run(given[0], drawn_rows(*given))
+    for old in list(_LATEST)[:-2]:
+        del _LATEST[old]
+    return found

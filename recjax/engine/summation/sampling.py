@@ -3,7 +3,7 @@
 Events are the leaves of a tree in space and time. For each target, a beam search opens the nodes that may send it the
 most, down to single events. From those events and the nodes left closed, `DRAWS` are taken by systematic sampling:
 the largest for certain, and the rest in proportion to what they may send. A node yields one of its events, in
-proportion to their weights. Each draw counts by the inverse of its chance (Horvitz and Thompson 1952), so the sum is
+proportion to their weights. Each draw counts by its inverse probability (Horvitz and Thompson 1952), so the sum is
 unbiased for any model, and precise for models like the one that guided the search.
 """
 
@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, Pytree, modes
+from recjax.core import Array, Pytree, modes, select
 from recjax.engine.summation.kernel_table import Pairs, Spread
 
 DRAWS, BEAM, BRANCH = 128, 32, 8
 _WIDEST = 256  # nodes at the top
 _TIME_EVERY = 3  # of so many splits, one is in time
-_UNIT = 2**20  # a chance of 1. Whole numbers keep a certain draw certain
-_INSET = 0.25  # how far into a node it is judged, from its nearest point towards the geometric mean of its distances
+_UNIT = 2**20  # a probability of 1. Whole numbers keep a certain draw certain
+_INSET = 0.1  # how far into a node it is judged, from its nearest point towards the geometric mean of its distances
 
 
 class Draws(NamedTuple):
@@ -119,17 +119,20 @@ def _children(table: Array, parents: Array) -> Array:
 def _likely(
     boxes: Array, sums: Array, times: Array, places: Array, latest: Array, pairs: Pairs, spread: Spread
 ) -> Array:
-    """About what each node sends, erring upwards where it is wide. In float32, which sorts far faster."""
+    """About what each node sends, erring upwards where it is wide. In float32, which sorts far faster.
+
+    A node is judged at its shortest lag. Any mean would hide a burst of aftershocks behind one old event.
+    """
     low, high, weights = boxes[..., 0, :], boxes[..., 1, :], sums[..., 0]
     shortest, longest = times - jnp.minimum(high[..., 0], latest), times - low[..., 0]
-    lag, offsets = jnp.sqrt(jnp.maximum(shortest, 1e-3 * longest) * longest), []
+    offsets = []
     for axis in range(places.shape[-1]):
         below, above = low[..., 1 + axis] - places[..., axis], places[..., axis] - high[..., 1 + axis]
         nearest, farthest = jnp.maximum(jnp.maximum(below, above), 0.0), -jnp.minimum(below, above)
         offsets.append(nearest + _INSET * (jnp.sqrt(nearest * farthest) - nearest))
     if spread.growth is not None:
         offsets.append(sums[..., 1] / jnp.where(weights > 0, weights, 1.0))
-    sent = weights * pairs.bound(jnp.maximum(lag, 2 * pairs.lags[0])) * spread.density(offsets)
+    sent = weights * pairs.bound(jnp.maximum(shortest, 2 * pairs.lags[0])) * spread.density(offsets)
     sent = jnp.where((weights > 0) & (longest > 0), sent / (spread.peak() * pairs.bounds[1]) * 1e20, 0.0)
     return jnp.clip(sent, 0.0, 1e30).astype(jnp.float32)
 
@@ -141,29 +144,24 @@ def _systematic(sizes: Array, single: np.ndarray, rows: Array) -> tuple[Array, A
         certain = single & (sizes >= step)
         left = jnp.maximum(DRAWS - 1 - certain.sum(axis=1, keepdims=True), 1).astype(jnp.float32)
         step = jnp.maximum(jnp.where(certain, 0.0, sizes).sum(axis=1, keepdims=True) / left, 1e-9 * step + 1e-35)
-    chances = jnp.ceil(_UNIT * jnp.minimum(sizes / step, np.where(single, 1, DRAWS).astype(np.float32))).astype(
-        jnp.int32
-    )
-    ends = jnp.cumsum(chances, axis=1)
+    expected = jnp.minimum(sizes / step, np.where(single, 1, DRAWS).astype(np.float32))
+    probabilities = jnp.ceil(_UNIT * expected).astype(jnp.int32)
+    ends = jnp.cumsum(probabilities, axis=1)
     first = (rows.astype(jnp.uint32) * np.uint32(2654435769) >> 12).astype(jnp.int32)  # steps of the golden ratio
     points = first[:, None] + _UNIT * jnp.arange(DRAWS, dtype=jnp.int32)
     item = jax.vmap(lambda ends, points: jnp.searchsorted(ends, points, side="right"))(ends, points)
     item = jnp.minimum(item, ends.shape[1] - 1)
-    chance, end = (jnp.take_along_axis(table, item, axis=1) for table in (jnp.maximum(chances, 1), ends))
-    return item, (end - points - 0.5) / chance, jnp.where(points < end, _UNIT / chance, 0.0)
+    probability, end = (jnp.take_along_axis(table, item, axis=1) for table in (jnp.maximum(probabilities, 1), ends))
+    return item, (end - points - 0.5) / probability, jnp.where(points < end, _UNIT / probability, 0.0)
 
 
 def _descend(weights: Array, share: Array) -> tuple[Array, Array, Array]:
-    """The child in which this share of a node's weight ends, the share of that child, and the inverse of its chance."""
+    """The child in which this share of a node's weight ends, the share of that child, and its inverse probability."""
     own = [weights[..., index] for index in range(BRANCH)]
     total = sum(own)
     left, child, size = jnp.clip(share, 0.0, 1.0) * total, jnp.zeros(share.shape, jnp.int32), own[0]
     for index in range(1, BRANCH):
         onward = (left >= size) & (own[index] > 0)
-        left, child, size = (
-            jnp.where(onward, left - size, left),
-            jnp.where(onward, index, child),
-            jnp.where(onward, own[index], size),
-        )
+        left, child, size = select(onward, (left - size, index, own[index]), (left, child, size))
     size = jnp.where(size > 0, size, 1.0)
     return child, left / size, total / size

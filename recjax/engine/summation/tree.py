@@ -9,8 +9,9 @@ sum. With a spatial kernel only leaves are used, so the cost grows with the even
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +20,8 @@ from recjax.core import Array, Pytree, constant, modes, select
 from recjax.engine.summation.kernel_table import Pairs, offsets_from
 
 BLOCK = 32
+_TILE = 8  # blocks that a direct sum takes at once
+_LEAST_WEIGHT = 1e-3  # that an event counts for in the bounds, since one of no weight may still have a derivative
 
 _ANGLES = np.pi * (np.arange(BLOCK) + 0.5) / BLOCK
 _POINTS = (1 + np.cos(_ANGLES)) / 2
@@ -74,7 +77,7 @@ class Memory(Pytree):
 
     def record(self, block: Array, weights: Array) -> Memory:
         """Set the weights of the next block, and build the nodes that it completes."""
-        totals = self.totals.at[block + 1].set(self.totals[block] + lax.stop_gradient(weights.sum()))
+        totals = self.totals.at[block + 1].set(self.totals[block] + _counted(weights))
         table = self.weights.at[block].set(weights)
         if self.locations is not None:
             return self._replace(weights=table, totals=totals)
@@ -85,7 +88,8 @@ class Memory(Pytree):
             first, span = self._extent(end, 2 * size)
             children = [self._node(end - size, size), self._node(end, size)]
             offsets = jnp.concatenate([(origin - first) + offsets for origin, offsets, _ in children])
-            angles = jnp.arccos(jnp.clip(2 * offsets / jnp.where(span > 0, span, 1.0) - 1, -1, 1))
+            x = 2 * offsets / jnp.where(span > 0, span, 1.0) - 1
+            angles = jnp.where(jnp.abs(x) < 1, jnp.arccos(x), np.pi * (x < 0))  # the ends stay put as times move
             basis = _dot(jnp.cos(angles[:, None] * np.arange(BLOCK)), constant(_TO_SERIES))
             merged = _dot(table[jnp.stack([index for _, _, index in children])].ravel(), basis)
             return table.at[len(self.times) + end - size].set(merged)
@@ -110,11 +114,9 @@ class Memory(Pytree):
         def visit(walk: _Walk) -> _Walk:
             end, largest, total = walk
             if self.locations is not None:
-                lags, offsets = (
-                    times - self.times[end - 1][:, None],
-                    offsets_from(self.locations[end - 1][:, None], locations),
-                )
-                return _Walk(end - 1, largest, total + pairs.weighted(lags, offsets, self.weights[end - 1]))
+                offsets = offsets_from(self.locations[end - 1][:, None], locations)
+                sent = pairs.weighted(times - self.times[end - 1][:, None], offsets, self.weights[end - 1])
+                return _Walk(end - 1, largest, total + sent)
             sizes = 2 ** jnp.arange(len(self.times).bit_length(), dtype=end.dtype)
             firsts, spans = self._extent(end, jnp.minimum(sizes, end))
             distant = (spans < 2 * (earliest - firsts - spans)) & (end % sizes == 0) & (sizes <= largest)
@@ -138,6 +140,30 @@ class Memory(Pytree):
         first, span = self._extent(end, size)
         offsets = jnp.where(size == 1, self.times[end - 1] - first, span * constant(_POINTS))
         return first, offsets, jnp.where(size == 1, end - 1, len(self.times) + end - size // 2)
+
+
+def add_directly(sources: tuple[Any, Any, Array], times: Array, locations: Any, base: Array, pairs: Pairs) -> Array:
+    """`Memory.add_up` of times, locations and weights in blocks, without the tree: slower, but with a reverse mode."""
+    size = min(_TILE, len(sources[0]))
+    extra, allowed = -len(sources[0]) % size, tolerance() * base.min() / _counted(sources[2])
+
+    def tiled(blocks: Array, mode: Any = "edge") -> Array:
+        widths = [(0, extra)] + [(0, 0)] * (blocks.ndim - 1)
+        return jnp.pad(blocks, widths, mode).reshape(-1, size * BLOCK, *blocks.shape[2:])
+
+    def add(total: Array, tile: tuple[Array, Array | None, Array]) -> tuple[Array, None]:
+        def added(total: Array) -> Array:
+            offsets = offsets_from(None if locations is None else tile[1][:, None], locations)  # type: ignore[index]
+            return total + pairs.weighted(times - tile[0][:, None], offsets, tile[2])
+
+        matters = (tile[0][0] < times.max()) & (pairs.bound(times.min() - tile[0][-1]) > allowed)
+        return modes.reversibly_when(matters, added, total), None
+
+    return modes.scan(jax.checkpoint(add), base, (*jax.tree.map(tiled, sources[:2]), tiled(sources[2], "constant")))[0]
+
+
+def _counted(weights: Array) -> Array:
+    return jnp.maximum(lax.stop_gradient(weights), _LEAST_WEIGHT).sum()
 
 
 def _dot(left: Array, right: Array) -> Array:

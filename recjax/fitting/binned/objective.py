@@ -20,7 +20,7 @@ from recjax.data.counts import as_table
 from recjax.engine.binned import filtering, noise
 from recjax.engine.binned.chain import chain_of
 from recjax.engine.binned.filtering import Periods, Track
-from recjax.engine.derivatives import with_derivatives
+from recjax.engine.derivatives import in_forward_mode
 from recjax.engine.validation import check_counts_pair, check_plain
 from recjax.errors import InputError
 from recjax.fitting import hessians, starts
@@ -55,7 +55,7 @@ class FilterObjective(Objective):
 
     def log_likelihood(self, x: Array) -> Array:
         """The steps in a period depend on the kernel, so reverse mode transposes a Jacobian from forward mode."""
-        return with_derivatives(lambda x, own: own.terms(x[None])[0, :-1].sum())(x, self)
+        return in_forward_mode(lambda x, own: own.terms(x[None])[0, :-1].sum(), x, self, None)
 
     def log_prior(self, x: Array) -> Array:
         """With a barrier against a kernel too fast to show."""
