@@ -43,7 +43,7 @@ def size_of(model: Model, start: Array, end: Array) -> Size:
     """Infinite if anything is traced, or the model looks explosive.
 
     It balances the rate against what the background and the cases supply, rate = μ + rate H(rate), and adds some
-    standard deviations of the Hawkes process that has the same slope there.
+    standard deviations of the Hawkes process that has the same branching ratio there.
     """
     if is_traced((model, start, end)):
         return Size()
@@ -61,9 +61,9 @@ def size_of(model: Model, start: Array, end: Array) -> Size:
     if not balanced.size:
         return Size()
     at = max(balanced[0], 1)
-    slope = np.clip(np.diff(rates * offspring)[at - 1] / np.diff(rates)[at - 1], 0, 0.999)
+    branching = np.clip(np.diff(rates * offspring)[at - 1] / np.diff(rates)[at - 1], 0, 0.999)
     mean = rates[at] * area * duration
-    spread, extra = np.sqrt(mean) / (1 - slope), 4 * min(offspring[0], 10 * mean + 100) + 64
+    spread, extra = np.sqrt(mean) / (1 - branching), 4 * min(offspring[0], 10 * mean + 100) + 64
     return Size(1.01 * mean + 3 * spread + extra, 1.1 * mean + 8 * spread + extra)
 
 

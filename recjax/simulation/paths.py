@@ -39,6 +39,9 @@ def simulate(
     why. It warns as soon as it is concrete: here, or in `events.to_numpy()`. Without a `capacity`, a run whose
     growth is sure to outrun the largest automatic one stops early.
 
+    Derivatives are pathwise, at a fixed number of events, and so biased for an expectation. docs/jax.md has the
+    score-function estimator, which is not.
+
     Args:
         key: A JAX random key.
         history: Observed events to carry on from. The simulation then starts at `history.end`.

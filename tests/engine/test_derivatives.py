@@ -24,6 +24,7 @@ def columns(model, count, seed=0):
     """The floats of a simulated series, whose first events are history. No two are closer than the step."""
     random = np.random.default_rng(seed)
     times = (np.arange(count) + random.uniform(0.1, 0.9, count)) * (END + 5) / count - 5
+    times = times.round(4) + 3e-5  # a step must not carry a lag over a cutoff, or a time over an edge
     found = {"times": times, "start": 0.0, "end": END}
     if model.marks is not None:
         found["marks"] = random.exponential(0.5, count)
@@ -62,7 +63,7 @@ ENGINES = {
     "scan": (rj.Model(SEASON, POWER, K.Mixture([0.3, 2.0], [0.4]), MARKS), 60, "auto"),
     "lanes": (rj.Model(COVARIATES, POWER, K.Exponential(20.0), MARKS), 9500, "lanes"),
     "chunks": (rj.Model(SEASON, POWER, K.Exponential(60.0), coupling=MATRIX), 19_000, "auto"),
-    "tree": (rj.Model(SEASON, POWER, K.Omori(0.3, 1.2, cutoff=21.3), MARKS), 330, "auto"),
+    "tree": (rj.Model(SEASON, POWER, K.Omori(0.3, 1.2, cutoff=21.30005), MARKS), 330, "auto"),
     "tree, groups": (rj.Model(COVARIATES, POWER, K.Gamma(1.7, 0.6), coupling=MATRIX), 100, "auto"),
     "grid": (
         rj.Model(SEASON, POWER, K.Weibull(1.3, 2.0), MARKS, S.Exponential(0.8, region=SQUARE, background=[[1, 2]])),

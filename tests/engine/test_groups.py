@@ -42,9 +42,9 @@ def test_everything_against_brute_force_with_ties_and_history(name):
     at = 5.03 + np.array([-1e-5, 0, 1e-5])
     totals = rj.compensator(model, events, at)
     np.testing.assert_allclose((totals[2] - totals[0]) / 2e-5, rj.intensity(model, events, at)[1], rtol=1e-5)
-    found, scored = rj.decluster(model, events), times >= 2
-    np.testing.assert_allclose(found.sparse(1e-12).toarray(), shares[scored][:, scored], atol=1e-9)
-    np.testing.assert_allclose(found.history, shares[scored][:, ~scored].sum(axis=1), atol=1e-9)
+    found, counted = rj.decluster(model, events), times >= 2
+    np.testing.assert_allclose(found.sparse(1e-12).toarray(), shares[counted][:, counted], atol=1e-9)
+    np.testing.assert_allclose(found.history, shares[counted][:, ~counted].sum(axis=1), atol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", [rj.kernels.Exponential(1.5), rj.kernels.Weibull(1.5, 0.7)])
@@ -66,7 +66,7 @@ def test_chunks_match_the_plain_scan(beta):
     def plain(model):
         path = scan.run(model, events)
         return (
-            jax.numpy.sum(scan.rows_of(model, events).scored * jax.numpy.log(path.seen.intensity))
+            jax.numpy.sum(scan.rows_of(model, events).counted * jax.numpy.log(path.seen.intensity))
             - path.seen.spent.sum()
         )
 

@@ -75,7 +75,7 @@ def _sweep(model: Model, state: State, rows: Row) -> _Sweep:
         state, seen = scan.step(model, sweep.state, row)
         logs = jnp.where(seen.intensity > 0, fast_log(seen.intensity), -jnp.inf)
         cost = seen.spent if model.coupling is None else seen.offspring
-        return _Sweep(state, sweep.total + jnp.where(row.scored > 0, row.scored * logs, 0.0) - cost), None
+        return _Sweep(state, sweep.total + jnp.where(row.counted > 0, row.counted * logs, 0.0) - cost), None
 
     first, steps = _Sweep(state, jnp.zeros(rows.gap.shape[1:])), len(rows.gap)
     if steps * state.kernel.size <= _MOST_KEPT:

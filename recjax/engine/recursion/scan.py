@@ -18,13 +18,13 @@ class Row(NamedTuple):
     """One event, or one in each lane.
 
     Attributes:
-        scored: How many times its log intensity counts.
+        counted: How many times its log intensity counts.
         weight: The factor on its H.
         background: μ at its time; with groups, at mu = 1.
     """
 
     gap: Array
-    scored: Array
+    counted: Array
     weight: Array
     background: Array
     group: Array | None
@@ -125,7 +125,7 @@ def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
 
     def add(so_far: tuple[State, Array, Array], row: Row) -> tuple[tuple[State, Array, Array], None]:
         (state, seen), (spent, imported) = step(model, so_far[0], row), so_far[1:]
-        return (state, spent + seen.spent.sum(), imported + row.scored * seen.background / seen.intensity), None
+        return (state, spent + seen.spent.sum(), imported + row.counted * seen.background / seen.intensity), None
 
     first = init(model, initial_state(model, events)), jnp.zeros(()), jnp.zeros(())
     last, spent, imported = modes.scan(add, first, rows_of(model, events))[0]

@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     """History and then events, in blocks. Times count from the start of the window.
 
     Attributes:
+        scored: Whether a row is an event in the window, which adds a term to the log-likelihood.
         sources: The locations as from `as_sources`.
         located: What the model's pattern says of them.
         draws: In a long catalogue, the earlier rows that stand for all those before each row's block.
