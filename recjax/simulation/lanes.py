@@ -25,6 +25,7 @@ from recjax.simulation.streams import Drawn, StateProcess
 _BURN_IN, _LEAST_STEPS, _MOST_ON_CPU = 1024, 2048, 48  # steps of burn-in; a lane's own; lanes
 _FEWEST = 32  # lanes
 _FIT = ELEMENTWISE | CALLS | {"while", "scan", "broadcast_in_dim", "squeeze", "slice", "dynamic_update_slice"}
+_FIT |= {"stop_gradient"}
 
 
 def applies(model: Model, rows: int, bound: Any) -> bool:

@@ -192,8 +192,8 @@ def _cdf(kernel: Any, lags: Array) -> Array:
 
 
 def terms(model: Model, rows: Rows, duration: Array, exact: bool, found: Any = None) -> tuple[Array, Array]:
-    """log λ of each row in the window, and the excitation's integral. `found` is `values`, if they are at hand."""
-    intensities, offspring = found or values(model, rows)
+    """log λ of each row in the window, and the excitation's integral. `found` is `values`, by default `run`."""
+    intensities, offspring = found or run(model, rows)
     return jnp.where(rows.scored, jnp.log(intensities), 0.0), caused(model, rows, offspring, duration, exact).sum()
 
 
