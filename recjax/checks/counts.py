@@ -1,12 +1,15 @@
 """Checking a fit to counts, period by period."""
 
+import dataclasses
+
 import jax
+import numpy as np
 
 from recjax.core import whole
 from recjax.data import Counts
 from recjax.engine.host import in_float64
 from recjax.engine.validation import is_plain
-from recjax.fitting.count_residuals import CountCheck, exactly, from_filter, from_renewal
+from recjax.fitting.count_residuals import CountCheck, from_filter, from_renewal
 from recjax.fitting.draws import fitted_filter
 from recjax.fitting.result import Fit, counts_of
 
@@ -24,8 +27,14 @@ def check_counts(fit: Fit, counts: Counts | None = None, *, seed: int = 0) -> Co
     >>> check.quantile([0.05, 0.95]).shape, check.warnings
     ((2, 16), ())
     """
+    from scipy import stats  # a slow import, so a fit makes do with a bound on this p-value
+
     with jax.enable_x64(True):
-        counts = counts_of(fit, counts)
-        if not is_plain(fit.model, counts):
-            return exactly(from_renewal(counts, in_float64(fit.model), whole(seed, "seed", 0))[0])
-        return exactly(from_filter(counts, *fitted_filter(fit, counts), whole(seed, "seed", 0))[0])
+        counts, seed = counts_of(fit, counts), whole(seed, "seed", 0)
+        if is_plain(fit.model, counts):
+            check = from_filter(counts, *fitted_filter(fit, counts), seed)[0]
+        else:
+            check = from_renewal(counts, in_float64(fit.model), seed)[0]
+    known = check.pit[np.isfinite(check.pit)]
+    p_value = float(stats.kstest(known, "uniform").pvalue) if known.size else np.nan
+    return dataclasses.replace(check, uniformity_p_value=p_value)

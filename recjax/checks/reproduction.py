@@ -18,7 +18,7 @@ from recjax.data import Counts, clock
 from recjax.engine.host import in_float64
 from recjax.engine.renewal.smoothing import log_reproduction
 from recjax.errors import InputError, RecjaxWarning
-from recjax.fitting.renewal.draws import tracks
+from recjax.fitting.draws import tracks
 from recjax.fitting.result import Fit, counts_of
 from recjax.fitting.sampling import Draws, fit_of
 from recjax.model import Model, belongs, over_groups

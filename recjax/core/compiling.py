@@ -1,4 +1,4 @@
-"""Compiling for a search on the host, where XLA's compiler would otherwise take longer than the work."""
+"""Code that runs both under a trace and on the host, where XLA's compiler would else take longer than the work."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from recjax.core import modes
 from recjax.core.pytree import is_traced
 
 
@@ -47,6 +48,29 @@ def compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable
 def array_module(arguments: Any) -> Any:
     """`jax.numpy` under a trace, and NumPy on the host."""
     return jnp if is_staged(arguments) else np
+
+
+def repeat(xp: Any, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """A while loop, in JAX or in Python as the `array_module` says."""
+    if xp is jnp:
+        return modes.while_loop(going, step, jax.tree.map(jnp.asarray, state))
+    with np.errstate(all="ignore"):
+        while going(state):
+            state = step(state)
+    return state
+
+
+def in_turn(xp: Any, step: Callable[[Any, Any], Any], state: Any, columns: tuple[Any, ...]) -> Any:
+    """Likewise `step` on each row of the columns."""
+    if xp is jnp:
+        return modes.scan(lambda state, row: (step(state, row), None), state, columns)[0]
+    with np.errstate(all="ignore"):
+        return functools.reduce(step, zip(*columns, strict=True), state)
+
+
+def when(xp: Any, condition: Any, step: Callable[[Any], Any], operand: Any) -> Any:
+    """Likewise `step(operand)` if the condition holds, and else `operand`."""
+    return modes.when(condition, step, operand) if xp is jnp else step(operand) if condition else operand
 
 
 def in_batches(function: Callable[[Any], Any], rows: Any, size: int) -> Any:

@@ -192,7 +192,8 @@ def counted_from(events: Kind, origin: str) -> Kind:
 
     def moved(series: Kind) -> Kind:
         times = {name: np.float64(getattr(series, name)) + shift for name in ("times", "start", "end")}
-        return series._replace(**times, history=series.history and moved(series.history))
+        history: Any = series.history
+        return series._replace(**times, history=history and moved(history))
 
     return moved(events if events.times.dtype == np.float64 else windowed(events))._replace(origin=origin)
 

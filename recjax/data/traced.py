@@ -34,7 +34,7 @@ class Given(NamedTuple):
             # One event in each group, from which `filled_into` learns how the groups were renumbered.
             group = np.arange(len(history.groups or "0"))
             columns = {"times": before + 0 * group, "marks": 0 * group, "group": group}
-            columns["locations"] = np.zeros((len(group), *np.shape(history.locations)[1:]))
+            columns["locations"] = np.zeros((len(group), *getattr(history.locations, "shape", ())[1:]))
             columns = {name: column for name, column in columns.items() if getattr(history, name) is not None}
             history = from_columns(kind, columns, before, start)._replace(groups=history.groups)
         elif history is not None:
@@ -46,7 +46,7 @@ class Given(NamedTuple):
         """`blank`, which was built from the stand-ins, with the true values. Invalid ones make its duration NaN."""
         if is_traced(self[:3]):
             times, start, end = (jnp.asarray(one, float) for one in self[:3])
-            order = jnp.argsort(times)
+            order: Array = jnp.argsort(times)
             events = _with_times(blank, times[order], start, end)
             events = events._replace(group=None if blank.group is None else jnp.asarray(blank.group)[order])
             fine = jnp.all((times >= start) & (times <= end)) & (start < end) & jnp.isfinite(end - start)

@@ -69,9 +69,7 @@ def assemble(
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
     spreads = dict(zip(mapping.names, np.sqrt(np.diag(covariance)), strict=True))
     spreads |= {name: _VAGUE * stderr[name] * unit for name, unit in (units or {}).items() if name in spreads}
-    if (
-        "kappa" in spreads and model.coupling is None
-    ):  # Its own error grows with the choice of time unit; that of H at the mean rate does not.
+    if "kappa" in spreads and model.coupling is None:  # its error depends on the time unit, and that of H does not
         spreads["kappa"] = np.sqrt(np.abs(of_level @ covariance @ of_level))
     settled = np.array(mapping.names, str)[entries_named(mapping, *objective.priors)]
     spreads = {name: spreads[name] for name in (mapping.names if judged is None else judged) if name not in settled}
@@ -92,9 +90,9 @@ def assemble(
             )
     own["groups"] = data.groups if model.coupling is not None else None
     own |= {name: getattr(data, name, None) for name in ("time_unit", "origin", "space_unit", "centre")}
-    own["details"] |= {"iterations": int(found.iterations)} | (
-        {"priors": [*objective.priors]} if objective.priors else {}
-    )
+    own["details"]["iterations"] = int(found.iterations)
+    if objective.priors:
+        own["details"]["priors"] = [*objective.priors]
     return Fit(
         model=model,
         params=params,

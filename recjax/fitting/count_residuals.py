@@ -145,10 +145,8 @@ def _checked(
         )
     worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
     if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
-        start, place = (
-            counts.edges[worst[: counts.edges.ndim]],
-            f" in {counts.groups[worst[-1]]}" if counts.groups else "",
-        )
+        start = counts.edges[worst[: counts.edges.ndim]]
+        place = f" in {counts.groups[worst[-1]]}" if counts.groups else ""
         place += f" of series {worst[0]}" * (counts.edges.ndim > 1)
         when = f"{start:g}" if counts.origin is None else counts.dates(start).astype("datetime64[D]")
         warnings.append(
@@ -170,18 +168,6 @@ def _checked(
         independence_p_value=independence,
         warnings=tuple(warnings),
         _law=law,
-    )
-
-
-def exactly(check: CountCheck) -> CountCheck:
-    """With the exact test of uniformity. A fit needs only the bound, and so is spared a slow import."""
-    from scipy import stats
-
-    known = check.pit[np.isfinite(check.pit)]
-    return (
-        dataclasses.replace(check, uniformity_p_value=float(stats.kstest(known, "uniform").pvalue))
-        if known.size
-        else check
     )
 
 

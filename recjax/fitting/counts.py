@@ -72,10 +72,8 @@ def fit_counts(
 
 def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Model, Options]:
     """With the generation time in the kernel, and with a method unless either likelihood would do."""
-    form, (fixed, priors, method, overdispersion) = (
-        recursive(1.0, 1.0, 1.0, 1.0) if model is None else model,
-        options[:4],
-    )
+    form = recursive(1.0, 1.0, 1.0, 1.0) if model is None else model
+    fixed, priors, method, overdispersion = options[:4]
     check_model(form)
     if options.generation_time is not None:
         form = form._replace(kernel=generation_kernel(options.generation_time))
@@ -96,15 +94,10 @@ def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Mod
 def _is_calm(fit: Fit, counts: Counts) -> bool:
     """Whether chance and clusters could explain most of the variance that the renewal model found."""
     params, period = fit.params, float(np.median(np.diff(counts.edges)))
-    spread = params["shock"] ** 2 + params["error"] ** 2
-    spread += (
-        params["drift"] ** 2 * -np.expm1(-2 * period / params["persistence"]) * max(period / fit.mean_delay, 1) ** 2
-    )
-    typical = np.nansum(counts.values**2) / counts.total
-    return bool(
-        spread * typical
-        < _CALM * (1 + (1 - params["unseen"]) * params["clustering"]) * (1 + period / fit.mean_delay) ** 2
-    )
+    generations, typical = period / fit.mean_delay, np.nansum(counts.values**2) / counts.total
+    drift = params["drift"] ** 2 * -np.expm1(-2 * period / params["persistence"]) * max(generations, 1) ** 2
+    chance = (1 + (1 - params["unseen"]) * params["clustering"]) * (1 + generations) ** 2
+    return bool((params["shock"] ** 2 + params["error"] ** 2 + drift) * typical < _CALM * chance)
 
 
 def _merit(fit: Fit, counts: Counts) -> float:

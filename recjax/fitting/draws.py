@@ -1,17 +1,24 @@
 """Draws of the parameters, which carry their uncertainty into forecasts and into R."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import chdtri
 
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Periods
-from recjax.engine.host import in_float64
+from recjax.engine.host import in_float64, model_at
+from recjax.engine.renewal.equations import System
+from recjax.engine.renewal.filtering import Step, track
 from recjax.fitting.binned.objective import FilterObjective
+from recjax.fitting.renewal.objective import padded_counts
 from recjax.fitting.result import Fit
 from recjax.model import Unconstrained, limits_of, may_vanish, to_real
 
 DRAWS = 64
 WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
+_ALIKE = 2.0  # on the parameters' covariance: groups share more than their drift, so each adds less than it seems
+_SHRINKING = (1.0, 0.5, 0.2, 0.0)
 
 
 def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -38,19 +45,14 @@ def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covarianc
     return x + np.vstack([np.zeros((1, len(x))), offsets, -offsets[:-1]])
 
 
-def in_pairs(vectors: np.ndarray, count: int) -> np.ndarray:
-    """So many of the draws of `draw_vectors`, for a likelihood that costs more: first one half, and then its mirror."""
-    return vectors[np.add.outer([1, DRAWS // 2 + 1], np.arange(count // 2)).ravel()]
-
-
-def least_plausible(fit: Fit, best: float, free: int, inflation: float = 1.0) -> float:
+def _least_plausible(fit: Fit, best: float, free: int, inflation: float = 1.0) -> float:
     """The log-likelihood below which the data rule out a draw. With few data, normal draws can land anywhere."""
     return -np.inf if fit.sampled is not None else best - inflation * chdtri(max(free, 1), 1e-4) / 2
 
 
 def plausible(fit: Fit, log_likelihoods: np.ndarray, free: int, inflation: float = 1.0) -> np.ndarray:
     """The indices of the estimate, which comes first, and of the draws that the data do not rule out."""
-    kept = log_likelihoods >= least_plausible(fit, log_likelihoods[0], free, inflation)
+    kept = log_likelihoods >= _least_plausible(fit, log_likelihoods[0], free, inflation)
     return np.flatnonzero(kept | (np.arange(len(kept)) == 0))
 
 
@@ -59,3 +61,19 @@ def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray
     periods = Periods.of(counts, fit.details.get("period"))
     objective = FilterObjective(Unconstrained(in_float64(fit.model), fit.free), periods, {}, period=periods.typical)
     return objective, objective.in_full(np.array(fit.details.get("vector", estimate_of(fit)[0])))
+
+
+def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> Iterator[tuple[System, Step]]:
+    """First at the estimate. A draw that the first `known` periods rule out is pulled towards it. Enable x64 first."""
+    mapping, (x, covariance) = Unconstrained(in_float64(fit.model), fit.free), estimate_of(fit)
+    padded, widening = padded_counts(counts), _ALIKE if "common_drift" in fit.free else 1.0
+    yield (best := track(model_at(mapping, x), padded))
+    least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), widening)
+    vectors = draw_vectors(random, fit, x, widening * covariance)
+    halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
+    for vector in vectors[halves] if fit.sampled is None else vectors[1:]:
+        for share in _SHRINKING:
+            found = track(model_at(mapping, x + share * (vector - x)), padded)
+            if np.asarray(found[1].predicted.log_probability)[:known].sum() >= least:
+                break
+        yield found

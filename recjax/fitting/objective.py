@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -136,17 +137,20 @@ class Objective(Pytree):
         """Where a null stage begins, given the best maximum moved to alpha = 0."""
         return projection
 
+    @partial(compiled, vectorised=True)
     def values(self, vectors: Array) -> Array:
         """The log density at each row, by which starts are ranked."""
-        return _values(self, vectors)
+        return lax.map(self.log_density, vectors)
 
+    @partial(compiled, vectorised=True)
     def gradient(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
-        return _gradient(self, x)
+        return jax.value_and_grad(self.log_density)(x)
 
+    @partial(compiled, vectorised=True)
     def point(self, x: Array, near: Point) -> Point:
         """With the Hessian too. That of the point `near` may set the steps of finite differences."""
-        return _point(self, x)
+        return hessians.automatic(self.log_density, x)
 
     def rough_point(self, x: Array, near: Point) -> Point:
         """With the outer product of the scores for the Hessian, as in Berndt, Hall, Hall and Hausman (BHHH, 1974)."""
@@ -178,6 +182,3 @@ def dot(left: Array, right: Array) -> Array:
 
 
 _prior = compiled(lambda objective, x: objective.log_prior(x))
-_values = compiled(lambda objective, vectors: lax.map(objective.log_density, vectors), vectorised=True)
-_gradient = compiled(lambda objective, x: jax.value_and_grad(objective.log_density)(x), vectorised=True)
-_point = compiled(lambda objective, x: hessians.automatic(objective.log_density, x), vectorised=True)

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import enum
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, modes, select
-from recjax.core.compiling import array_module
+from recjax.core.compiling import array_module, in_turn, repeat, when
 from recjax.fitting.hessians import Point
 from recjax.fitting.objective import Objective, dot
 
 _OPTAX_STEPS_PER_CHECK = 10
 _LARGEST_RADIUS = 8.0
+_LEAST_SCALE = 0.5  # of a BFGS Hessian in one step; without any scaling, many groups took twice the steps
 _FINAL_STEPS = 30  # of Newton's method after BFGS, which leaves it little to do
 LEAST_CURVATURE = 0.25  # along the basis, in a guess: a standard error is then at most two steps
 
@@ -53,16 +53,15 @@ class Search(NamedTuple):
 def optimise(objective: Objective, start: Point, free: Array, limit: Array, rival: Array, optimizer: Any) -> Search:
     """A local maximum in the `free` entries, by the objective's `Method`. The Hessian of `start` is a guess, or 0.
 
-    After BFGS, Newton's method is spared where entries are held or the value is below its `rival`.
+    After BFGS, the true Hessian is spared where entries are held or the value is below its `rival`.
     """
-    method, xp = objective.method(), array_module(start)
+    method, xp, spent = objective.method(), array_module(start), 0
     if optimizer is not None or not method.bfgs_steps:
         return newton(objective, start, free, limit, rival, optimizer)
-    spent = 0
     if method.bhhh_steps:
         steps = xp.where(xp.any(start.hessian != 0), 0, xp.minimum(limit, method.bhhh_steps))
-        start, _, spent = newton(objective, start, free, steps, rough=True)
-    near = bfgs(objective, start, free, method.bfgs_steps * limit)
+        start, _, spent = newton(objective, start, free, steps, hessian="BHHH")
+    near = newton(objective, start, free, method.bfgs_steps * limit, hessian="BFGS")
     wanted = xp.all(free) & (near.point.value > rival - 1e-3)
     found = newton(objective, near.point, free, xp.where(wanted, xp.minimum(limit, _FINAL_STEPS), 0))
     return select(wanted, found, near)._replace(iterations=spent + near.iterations + found.iterations)
@@ -75,23 +74,28 @@ def newton(
     limit: Array,
     rival: Array = -np.inf,
     optimizer: Any = None,
-    rough: bool = False,
+    hessian: Literal["true", "BHHH", "BFGS"] = "true",
 ) -> Search:
-    """Trust-region Newton steps, or BHHH steps if `rough`, or those of an optax optimiser.
+    """Trust-region steps with the true Hessian or an estimate of it; or the steps of an optax optimiser.
 
     In each case it has converged once the gain that Newton's method predicts is negligible and the curvature is
     nowhere upward. That test depends on neither the units nor the number of events.
     """
     method, xp = objective.method(), array_module((objective, start))
     basis, unused = _without(xp, objective.basis, ~free)
-    least = method.bhhh_tolerance if rough else method.tolerance if optimizer is None else max(method.tolerance, 1e-6)
+    evaluate: Any
+    evaluate, least = {
+        "true": (objective.point, method.tolerance if optimizer is None else max(method.tolerance, 1e-6)),
+        "BHHH": (objective.rough_point, method.bhhh_tolerance),
+        "BFGS": (functools.partial(_secant, objective), method.tolerance / 30),  # an estimate may be too hopeful
+    }[hessian]
 
     def iterate(loop: _Loop) -> _Loop:
         trial, memory = (loop.trial, None) if optimizer is None else descend(loop)
-        tried = (objective.rough_point if rough else objective.point)(trial, loop.point)
+        tried = evaluate(trial, loop.point)
         behind = xp.fmax(rival - xp.fmax(tried.value, loop.point.value), 0.0) if method.slack else 0.0
-        setting = _Setting(basis, unused, xp.maximum(least, method.slack * behind), objective.size)
-        return _newton_step(xp, setting, loop._replace(memory=memory), tried, stride)
+        loop = loop._replace(memory=memory, iterations=loop.iterations + stride)
+        return _step(xp, basis, unused, xp.maximum(least, method.slack * behind), objective.size, loop, tried)
 
     def descend(loop: _Loop) -> tuple[Array, Any]:
         def loss(z: Array) -> Array:
@@ -119,20 +123,13 @@ def newton(
         stride, memory = _OPTAX_STEPS_PER_CHECK, (jnp.zeros_like(start.x), optimizer.init(jnp.zeros_like(start.x)))
     blank = objective.unvisited(start.x)._replace(hessian=start.hessian)
     first = _Loop(blank, start.x, radius, radius, np.array(False), radius, np.zeros((), int), memory)
-    last = _repeat(xp, going, iterate, first)
+    last = repeat(xp, going, iterate, first)
     status = xp.select(
         [last.converged, last.point.value == -jnp.inf, last.iterations >= limit],
         [Status.CONVERGED, Status.NOT_FINITE, Status.ITERATION_LIMIT],
         Status.STALLED,
     )
     return Search(last.point, status, last.iterations)
-
-
-class _Setting(NamedTuple):
-    basis: Array
-    unused: Array
-    tolerance: Array
-    size: Array
 
 
 class _Loop(NamedTuple):
@@ -148,17 +145,17 @@ class _Loop(NamedTuple):
     memory: Any
 
 
-def _newton_step(xp: Any, setting: _Setting, loop: _Loop, tried: Point, stride: Array) -> _Loop:
+def _step(xp: Any, basis: Array, unused: Array, tolerance: Array, size: Array, loop: _Loop, tried: Point) -> _Loop:
     """Judge the point that was tried, and plan the next."""
-    basis, eps = setting.basis, xp.finfo(tried.x.dtype).eps
+    eps = xp.finfo(tried.x.dtype).eps
     finite = xp.isfinite(tried.value + tried.gradient.sum() + tried.hessian.sum())
-    noise = 500 * eps * (xp.abs(tried.value) + setting.size)
+    noise = 500 * eps * (xp.abs(tried.value) + size)
     quality = xp.where(finite, (tried.value - loop.point.value + noise) / (loop.gain + noise), -1.0)
     point = select(quality > 0, tried, loop.point)
     grown = xp.where(quality > 0.75, xp.clip(2 * loop.length, loop.radius, _LARGEST_RADIUS), loop.radius)
     radius = xp.where(quality < 0.25, loop.length / 3, grown) if loop.memory is None else loop.radius
-    tolerance = xp.maximum(setting.tolerance, 1e3 * eps**2 * setting.size + 100 * eps)
-    curvatures, axes = xp.linalg.eigh(setting.unused - dot(basis.T, dot(point.hessian, basis)))
+    tolerance = xp.maximum(tolerance, 1e3 * eps**2 * size + 100 * eps)
+    curvatures, axes = xp.linalg.eigh(unused - dot(basis.T, dot(point.hessian, basis)))
     gradient = dot(axes.T, dot(basis.T, point.gradient))
     floor = tolerance + 100 * eps * xp.abs(curvatures).max(initial=0.0)
     converged = (xp.sum(gradient**2 / (xp.abs(curvatures) + floor)) < tolerance) & xp.all(curvatures > -1e-4 - floor)
@@ -167,96 +164,32 @@ def _newton_step(xp: Any, setting: _Setting, loop: _Loop, tried: Point, stride: 
     step = _bounded_step(xp, gradient + push, xp.abs(curvatures) + floor, radius)
     trial, gain = point.x + dot(basis, dot(axes, step)), xp.sum(gradient * step - curvatures * step**2 / 2)
     converged &= point.value > -np.inf
-    return _Loop(point, trial, gain, xp.linalg.norm(step), converged, radius, loop.iterations + stride, loop.memory)
+    return _Loop(point, trial, gain, xp.linalg.norm(step), converged, radius, loop.iterations, loop.memory)
 
 
-def _repeat(xp: Any, going: Callable[[Any], Array], iterate: Callable[[Any], Any], state: Any) -> Any:
-    if xp is jnp:
-        return modes.while_loop(going, iterate, jax.tree.map(jnp.asarray, state))
-    with np.errstate(all="ignore"):
-        while going(state):
-            state = iterate(state)
-    return state
+def _secant(objective: Objective, x: Array, near: Point) -> Point:
+    """With the BFGS update of the Hessian of `near`, self-scaled after Oren and Luenberger (1974)."""
+    xp, (value, gradient), first = array_module(near), objective.gradient(x), near.value == -np.inf
 
+    def made_definite(guess: Array) -> Array:
+        curvatures, axes = xp.linalg.eigh(dot(objective.basis.T, dot(guess, objective.basis)))
+        curvatures = xp.where(xp.any(guess != 0), xp.maximum(abs(curvatures), LEAST_CURVATURE), objective.size)
+        axes = xp.linalg.solve(objective.basis.T, axes)
+        return dot(axes * curvatures, axes.T)
 
-def in_turn(xp: Any, step: Callable[[Any, Any], Any], state: Any, columns: tuple[Array, ...]) -> Any:
-    """`step` on each row of the columns."""
-    if xp is jnp:
-        return modes.scan(lambda state, row: (step(state, row), None), state, columns)[0]
-    with np.errstate(all="ignore"):
-        return functools.reduce(step, zip(*columns, strict=True), state)
-
-
-class _Secant(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array
-    inverse: Array  # the estimate of minus the inverse Hessian
-    step: Array
-    promised: Array  # twice the gain that the estimate predicts
-    accepted: Array
-    iterations: Array
-
-
-def bfgs(objective: Objective, start: Point, free: Array, limit: Array) -> Search:
-    """Come close to a maximum by BFGS with backtracking. The Hessians of `start` and of the result are only guesses."""
-    xp, blank, none = array_module((objective, start)), objective.unvisited(start.x), np.zeros((), int)
-    (basis, unused), guessed = _without(xp, objective.basis, ~free), xp.any(start.hessian != 0)
-
-    def iterate(last: _Secant) -> _Secant:
-        x = last.x + dot(basis, last.step)
-        return _bfgs_step(xp, basis, last, x, *objective.gradient(x))
-
-    def near(last: _Secant) -> Array:
-        return (last.accepted > 2) & (last.promised < objective.method().tolerance / 30)
-
-    def going(last: _Secant) -> Array:
-        moving = (last.iterations == 0) | (abs(last.step).max() > 1e-10)
-        return ~near(last) & moving & (last.iterations < limit)
-
-    curvatures, axes = xp.linalg.eigh(unused - dot(basis.T, dot(start.hessian, basis)))
-    inverse = dot(axes / xp.where(guessed, xp.maximum(abs(curvatures), LEAST_CURVATURE), objective.size), axes.T)
-    first = _Secant(
-        start.x, blank.value, blank.gradient, inverse, blank.gradient, -blank.value, 2 * guessed + none, none
-    )
-    last = _repeat(xp, going, iterate, first)
-    codes = [Status.NOT_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT]
-    status = xp.select([last.value == -jnp.inf, near(last), last.iterations >= limit], codes, Status.STALLED)
-    back = xp.linalg.inv(objective.basis)
-    hessian = -dot(back.T, dot(xp.nan_to_num(xp.linalg.pinv(xp.nan_to_num(last.inverse), hermitian=True)), back))
-    return Search(blank._replace(x=last.x, value=last.value, hessian=hessian), status, last.iterations)
-
-
-def _bfgs_step(xp: Any, basis: Array, last: _Secant, x: Array, value: Array, full: Array) -> _Secant:
-    gradient, rounding = dot(basis.T, full), 500 * xp.finfo(x.dtype).eps * xp.abs(value)
-    enough = last.value + 1e-4 * xp.sum(last.gradient * last.step) - rounding
-    change = last.gradient - gradient
-    curvature, moved = xp.sum(change * last.step), dot(last.inverse, change)
-    scale = xp.where(last.accepted == 1, curvature / xp.sum(change * moved), 1.0)  # the first step shows the scale
-    half = (
-        xp.outer(last.step, (1 + scale * xp.sum(change * moved) / curvature) / 2 * last.step - scale * moved)
-        / curvature
-    )
-    inverse = xp.where(curvature > 0, scale * last.inverse + half + half.T, last.inverse * (1 + (last.value > -np.inf)))
-    step = dot(inverse, gradient)
-    shortened = step / xp.maximum(xp.abs(step).max(), 1.0)
-    taken = _Secant(x, value, gradient, inverse, shortened, xp.sum(gradient * step), last.accepted + 1, 0)
-    better = xp.isfinite(value + gradient.sum()) & (value >= enough)
-    return select(better, taken, last._replace(step=0.3 * last.step))._replace(iterations=last.iterations + 1)
+    old, step, change = when(xp, first, made_definite, -near.hessian), x - near.x, near.gradient - gradient
+    pulled = dot(old, step)
+    expected, seen = xp.sum(step * pulled), xp.sum(step * change)
+    kept = xp.clip(seen / expected, _LEAST_SCALE, 1.0) * (old - xp.outer(pulled, pulled) / expected)
+    new = xp.where(first, old, xp.where(seen > 0, kept + xp.outer(change, change) / seen, _LEAST_SCALE * old))
+    return objective.unvisited(x)._replace(value=value, gradient=gradient, hessian=-new)
 
 
 def _without(xp: Any, basis: Array, held: Array) -> tuple[Array, Array]:
     """The basis with every direction that moves a held entry projected out, and the projection onto those."""
-
-    def remove(so_far: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (basis, unused), row = so_far, so_far[0][entry[0]]
-        projection = xp.where(entry[1], xp.outer(row, row) / xp.sum(row**2), 0.0)
-        return basis - dot(basis, projection), unused + projection
-
-    if isinstance(held, np.ndarray) and not held.any():
-        return basis, 0 * basis
-    basis, unused = in_turn(xp, remove, (basis, 0 * basis), (np.arange(len(basis)), held))
-    return xp.where(held[:, None], 0.0, basis), unused
+    rows = basis * held[:, None]
+    unused = dot(rows.T, xp.linalg.solve(dot(rows, rows.T) + xp.diag(~held), rows))
+    return xp.where(held[:, None], 0.0, basis - dot(basis, unused)), unused
 
 
 def _bounded_step(xp: Any, gradient: Array, curvatures: Array, radius: Array) -> Array:

@@ -28,12 +28,8 @@ def background_log_likelihood(model: Model, data: Events | Counts, rate: float, 
         shares = np.maximum(cases, 1e-9) / data.total if np.ndim(model.params["mu"]) else np.float64(1 / len(cases))
         rates, value = rate * shares, value + np.sum(cases * np.log(shares))
     model = with_values(model, {"mu": rates})
-    if (
-        type(model.background) is not Constant
-        or model.pattern is not None
-        or getattr(model.space, "background", None) is not None
-        or has_zones(model)
-    ):
+    uneven = model.pattern is not None or getattr(model.space, "background", None) is not None or has_zones(model)
+    if uneven or type(model.background) is not Constant:
         mapping = Unconstrained(model, tuple(name for name in entries(model) if in_background(model, name)))
         model, value = _maximum(_BackgroundOnly(mapping, unlabelled(data), {}), rate)
     if isinstance(data, Events):
@@ -59,10 +55,8 @@ class _BackgroundOnly(Objective):
     def log_likelihood(self, x: Array) -> Array:
         model, data = self.mapping.to_model(x), self.data
         if isinstance(data, Counts):
-            means, cases = (
-                model.background.integral(data.edges[..., :-1], jnp.diff(data.edges)),
-                jnp.nan_to_num(data.values),
-            )
+            means = model.background.integral(data.edges[..., :-1], jnp.diff(data.edges))
+            cases = jnp.nan_to_num(data.values)
             terms = cases * jnp.log(jnp.where(cases > 0, means, 1.0) / jnp.maximum(cases, 1.0)) + cases - means
             return jnp.where(data.reported, terms, 0.0).sum()
 
@@ -80,10 +74,7 @@ def _maximum(objective: _BackgroundOnly, rate: Array) -> tuple[Model, Array]:
     start, pattern, basis = mapping.to_vector(), mapping.template.pattern, jnp.eye(len(mapping.names))
     if mapping.template.coupling is None:
         basis = starts.basis(mapping, start, rate, jnp.min(data.start), jnp.max(data.end - data.start))
-    objective = objective._replace(
-        basis=basis, size=jnp.nansum(data.values if isinstance(data, Counts) else data.count)
-    )
-    if pattern is not None:
-        objective = objective._replace(located=pattern.locate(data.locations))
+    size = jnp.nansum(data.values if isinstance(data, Counts) else data.count)
+    objective = objective._replace(basis=basis, size=size, located=pattern and pattern.locate(data.locations))
     point = newton(objective, objective.unvisited(start), np.ones(len(start), bool), NEWTON_ITERATIONS).point
     return mapping.to_model(point.x), point.value

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from recjax.core import Array, modes, select, whole
-from recjax.core.compiling import array_module
+from recjax.core.compiling import array_module, in_turn, when
 from recjax.errors import InputError
 from recjax.fitting import optimiser
 from recjax.fitting.hessians import Point
@@ -77,17 +77,14 @@ def search(
 
     def run(so_far: _Progress, row: tuple[Array, ...]) -> _Progress:
         (best, null, previous, iterations), (x, promise, held, origin, number) = so_far, row
-        wanted = (
-            (promise > best.point.value)
-            | (best.status != Status.CONVERGED)
-            | ~xp.asarray(objective.settled(best.point))
-        )
+        settled = (best.status == Status.CONVERGED) & xp.asarray(objective.settled(best.point))
+        wanted = (promise > best.point.value) | ~settled
         start = objective.unvisited(xp.where(origin == Origin.PREVIOUS, previous.x, x))
         if guess is not None:
             start = start._replace(hessian=(number == 0) * guess)
         if projects:
             wanted = xp.where(origin == Origin.PREVIOUS, previous.value > best.point.value + 1e-3, wanted)
-            start = _when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
+            start = when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
         if xp is np and not wanted:
             return so_far._replace(previous=_bare(start))
         found = optimiser.optimise(
@@ -100,7 +97,7 @@ def search(
     nothing = Search(objective.unvisited(stages[0].start), xp.array(Status.NOT_FINITE, int), xp.zeros((), int))
     first = _Progress(nothing, nothing._replace(point=_bare(nothing.point)), _bare(nothing.point), nothing.iterations)
     columns = (*map(xp.array, zip(*stages, strict=True)), np.arange(len(stages)))
-    best, null, _, iterations = optimiser.in_turn(xp, run, first, columns)
+    best, null, _, iterations = in_turn(xp, run, first, columns)
     with np.errstate(all="ignore"):
         value, null_value = (one.point.value - objective.prior_at(one.point.x) for one in (best, null))
         found = Estimate(*objective.estimate(best.point), best.point.value, value, best.status, iterations)
@@ -124,12 +121,6 @@ def _projected(objective: Objective, point: Point, alpha: np.ndarray) -> Point:
 
 def _bare(point: Point) -> Point:
     return Point(point.x, point.value, None, None)
-
-
-def _when(xp: Any, condition: Array, step: Any, operand: Any) -> Any:
-    if xp is np:
-        return step(operand) if condition else operand
-    return modes.when(condition, step, operand)
 
 
 traced_search = jax.jit(modes.boundary(search), static_argnums=2)

@@ -11,7 +11,7 @@ from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.engine.renewal.equations import Period, System
 from recjax.errors import InputError
-from recjax.fitting.renewal.draws import tracks
+from recjax.fitting.draws import tracks
 from recjax.fitting.result import Fit
 from recjax.simulation.counts import drawn_from, law_in, world_after, world_from
 

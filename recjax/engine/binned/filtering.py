@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, is_traced
+from recjax.core.compiling import is_staged
 from recjax.data import Counts, clock, padded_size
 from recjax.engine.binned import observation
 from recjax.engine.binned.chain import chain_of
@@ -72,7 +73,7 @@ class Periods(NamedTuple):
         rows, length = Period.rows(counts), len(counts.values)
         if length > _MOST_ROWS:
             raise InputError(f"{length:,} periods are too many (limit {_MOST_ROWS:,}). Use longer periods.")
-        if is_traced(counts):
+        if is_staged(counts):
             return cls(rows, jnp.asarray(length), jnp.median(rows.width))
         taken = np.minimum(np.arange(padded_size(max(length, _LEAST_ROWS), 2)), length - 1)
         typical = np.median(rows.width) if typical is None else typical

@@ -150,9 +150,7 @@ class _Joins:
             usable = ((starts + moves >= 0) & (moves < jnp.inf)).all(axis=1) & jnp.roll(unjoined, 1).at[0].set(False)
             better = jnp.where((burning | (unjoined & ~usable))[:, None], wanted, starts + moves)
             better = jnp.where(better < jnp.inf, better, 1.0).at[0].set(self.first)  # else the next lane overflows too
-            gains = jnp.where(moves == 0, 0.0, jacobians[:, size] * moves).sum(
-                axis=1
-            )  # a derivative need not be finite
+            gains = jnp.where(moves == 0, 0.0, jacobians[:, size] * moves).sum(axis=1)  # a Jacobian may be infinite
             small = ~self.exceeds(moves, starts, 0.6).any() & jnp.isfinite(gains.sum(where=self.live))
             likely = jnp.where(burning, ~self.exceeds(remembered, better).any(), small)
             done = (~burning & (~unjoined.any() | (small > exactly))) | (likely > verified)

@@ -88,7 +88,7 @@ class Pairs(Pytree):
         """Tabulate the bound for lags up to `longest`."""
         pairs = cls(kernel, None, lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), None, survival)
         fixed = lax.stop_gradient((pairs, spread))  # spares the tracing; the next line also stops what parts close over
-        peaks = lax.stop_gradient(fixed[0](pairs.lags, None) * (1 if spread is None else fixed[1].peak()))
+        peaks = lax.stop_gradient(fixed[0](pairs.lags, None) * (1 if fixed[1] is None else fixed[1].peak()))
         return pairs._replace(spread=spread, bounds=jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)))
 
     def __call__(self, lags: Array, offsets: Array | None) -> Array:

@@ -14,26 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, static
-from recjax.core.compiling import compiled, quickly_compiled
+from recjax.core.compiling import compiled
 from recjax.data import Events, columns_with_history, unlabelled
 from recjax.engine.background import background_mass, background_rate
 from recjax.engine.host import model_at
 from recjax.engine.summation import pairwise
-from recjax.engine.summation.kernel_table import Pairs, Spread
-from recjax.engine.summation.pairwise import Rows
 from recjax.engine.summation.remembered import drawn_rows
 from recjax.fitting import hessians, optimiser
 from recjax.fitting.events.objective import EventObjective
 from recjax.fitting.hessians import Point
 from recjax.fitting.objective import Method, Objective
 from recjax.fitting.optimiser import Search, Status
-from recjax.model import Model, of_own_group, over_groups, patterns, to_each_group
+from recjax.model import Model, patterns
 
 LONG_CATALOGUE = 1536  # rows
 _SCREENED = 768  # events on which starts are ranked
 _ROUNDS, _STEPS = 8, 12  # of drawing pairs; and steps before they are drawn again
 _SETTLED = 0.3  # the largest move, on the unconstrained scale, for which the same draws still serve
-_CHECKED = 256  # events whose intensity is compared with the full sum
 
 
 class Pass(NamedTuple):
@@ -83,12 +80,8 @@ class CatalogueObjective(Objective):
 
 def applies(model: Model, events: Events) -> bool:
     """Whether exact Hessians cost too much: for many events, or for a smoothed background, which is fitted thrice."""
-    if (
-        model.space is None
-        or not model.kernel.heavy_tailed
-        or np.ndim(events.count)
-        or getattr(model.coupling, "sparsity", 0)
-    ):
+    penalised = getattr(model.coupling, "sparsity", 0)
+    if model.space is None or not model.kernel.heavy_tailed or np.ndim(events.count) or penalised:
         return False
     rows = events.total + (0 if events.history is None else events.history.total)
     return rows > LONG_CATALOGUE or isinstance(model.pattern, patterns.Smoothed)
@@ -110,7 +103,7 @@ def drawn_near_maximum(
     for _ in range(_ROUNDS):
         rows = drawn_rows(model_at(mapping, x), events)
         own = CatalogueObjective(mapping, rows, objective.priors, basis, x[None], *setting)
-        found = optimiser.newton(own, own.unvisited(x), free, min(_STEPS, limit - iterations), rough=True)
+        found = optimiser.newton(own, own.unvisited(x), free, min(_STEPS, limit - iterations), hessian="BHHH")
         moved, x = np.abs(found.point.x - x).max(initial=0), found.point.x
         iterations += int(found.iterations)
         if moved < _SETTLED or rows.draws is None or iterations >= limit or found.status == Status.NOT_FINITE:
@@ -124,32 +117,12 @@ def imported(objective: CatalogueObjective, model: Model, logs: np.ndarray) -> n
     return (np.asarray(_background(model, rows._replace(draws=None))) / np.exp(logs))[np.asarray(rows.scored)]
 
 
-def sampling_error(objective: CatalogueObjective, model: Model, logs: np.ndarray) -> float:
-    """The root mean square error of log λ against the full sum, at evenly spaced events."""
-    scored = np.flatnonzero(np.asarray(objective.data.scored))
-    chosen = scored[np.linspace(0, len(scored) - 1, _CHECKED).astype(int)]
-    return float(np.sqrt(np.mean((np.log(_in_full(model, objective.data, chosen)) - logs.ravel()[chosen]) ** 2)))
-
-
 @compiled
 def _first_vector(objective: EventObjective, head: Events) -> tuple[Array, Array]:
     grid = jnp.concatenate([objective.candidates((0.7,), 0.0), objective.given()[None]])
     values = jax.lax.map(objective._replace(data=head).log_density, grid)
     best = objective.to_model(grid[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))])
     return objective.mapping.to_vector(best), objective.unconstrained().steps()
-
-
-@quickly_compiled
-def _in_full(model: Model, rows: Rows, chosen: Array) -> Array:
-    sent = to_each_group(model, pairwise.run(model, rows)[1], rows.group)
-    own = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[chosen], rows._replace(draws=None))
-
-    def received(one: Model, sent: Array) -> Array:
-        pairs = Pairs.up_to(rows.elapsed[-1, -1] - rows.elapsed[0, 0], one.kernel, Spread.of(one))
-        base = background_rate(one, own.times, own.locations, None, own.located)
-        return pairwise.sum_at(rows, sent, own.elapsed, own.locations, base, pairs)
-
-    return of_own_group(over_groups(model, received, sent), own.group)
 
 
 _background = jax.jit(lambda model, rows: background_rate(model, rows.times, rows.locations, rows.group, rows.located))

@@ -10,6 +10,7 @@ from recjax.data import LONG_SERIES, Events, Outcome, columns_of, unlabelled
 from recjax.engine.background import background_rate
 from recjax.engine.host import in_float64, model_at, prepared
 from recjax.engine.intensity import expected_cases, expected_flows, intensity
+from recjax.engine.summation import accuracy
 from recjax.engine.summation.remembered import known_values
 from recjax.engine.validation import check_pair
 from recjax.errors import InputError, first_few
@@ -40,7 +41,7 @@ _MANY_TIES = 0.05
 _ROUGH = 0.03  # the error of a sampled log intensity
 _SLOW = 1 / 8  # of the window
 _background, _intensity = quickly_compiled(background_rate), quickly_compiled(intensity)
-_expected = quickly_compiled(expected_cases)
+_expected, _error = quickly_compiled(expected_cases), quickly_compiled(accuracy.measured)
 _whole_search = compiled(search, vectorised=True)
 _share_within = quickly_compiled(lambda model, lag: over_groups(model, lambda one: one.kernel.cdf(lag)).min())
 
@@ -86,10 +87,8 @@ def fit_events(events: Events, model: Model, options: Options, precision: float 
         else:
             found = _solved(objective, options, smooths)
     assert found is not None
-    fit = _assembled(objective, events, found)
-    shared, degenerate = (
-        shared_places.findings(fit.model, given, precision) if scale_is_free or precision else ([], False)
-    )
+    fit, judged = _assembled(objective, events, found), scale_is_free or precision
+    shared, degenerate = shared_places.findings(fit.model, given, precision) if judged else ([], False)
     if precision:
         fit.details["precision"] = precision
     if model.coupling is not None:
@@ -103,14 +102,8 @@ def fit_events(events: Events, model: Model, options: Options, precision: float 
                 f"The sampled sums are off by {found.sampling_error:.1%} at a typical event, which blurs the "
                 "estimates. Fit fewer events, or use recjax.solve, which adds up every pair."
             )
-    warnings = (
-        *shared,
-        *_delay_warnings(fit, events),
-        *_group_warnings(fit, events),
-        *_data_warnings(rows),
-        *fit.warnings,
-    )
-    return dataclasses.replace(fit, warnings=warnings, converged=fit.converged and not degenerate)
+    shared += _delay_warnings(fit, events) + _group_warnings(fit, events) + _data_warnings(rows)
+    return dataclasses.replace(fit, warnings=(*shared, *fit.warnings), converged=fit.converged and not degenerate)
 
 
 def _column(events: Events, name: str) -> np.ndarray:
@@ -140,10 +133,9 @@ def _of_catalogue(objective: EventObjective, limit: int, earlier: _Found | None,
     estimate = search(own, limit, guess=near.point.hessian) if last else Estimate(near.point.x, *[0] * 6)
     spent = near.iterations + estimate.iterations + (earlier.estimate.iterations if earlier else 0)
     (_, expected, logs), model = own.one_pass(estimate.x), model_at(own.mapping, estimate.x)
-    error = catalogue.sampling_error(own, model, logs) if last and own.data.draws is not None else None
-    return _Found(
-        own, estimate._replace(iterations=spent), float(expected), catalogue.imported(own, model, logs), error
-    )
+    error = float(_error(model, own.data).intensity) if last and own.data.draws is not None else None
+    imported = catalogue.imported(own, model, logs)
+    return _Found(own, estimate._replace(iterations=spent), float(expected), imported, error)
 
 
 def _assembled(objective: EventObjective, events: Events, found: _Found) -> Fit:
@@ -188,9 +180,7 @@ def _group_warnings(fit: Fit, events: Events) -> list[str]:
     if fit.model.coupling is None:
         return [f"The model has no coupling, so the {len(events.groups)} groups were fitted as one series."]
     found = []
-    if empty := [
-        name for name, cases in zip(events.groups, group_cases(fit.model, events).tolist(), strict=True) if not cases
-    ]:
+    if empty := [events.groups[index] for index in np.flatnonzero(group_cases(fit.model, events) == 0)]:
         found.append(f"There is no case in {first_few(empty)}, so nothing shows how such cases would spread.")
     if getattr(fit.model.coupling, "sparsity", 0):
         found.append("The sparsity penalty shrinks the links between groups, and the intervals do not allow for that.")

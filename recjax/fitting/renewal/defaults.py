@@ -146,17 +146,10 @@ def centred(model: Model, scales: Scales) -> Model:
         unit = values.pop("kappa", 1.0) / getattr(model.productivity, "kappa", 1.0)
         values |= {name: unit * _SPILL for name in given if is_link(model, name)} | {"kappa": unit}
         if isinstance(model.coupling, couplings.Matrix):
-            values["kappa"] = (
-                unit * (np.eye(size) + _SPILL * scales.sizes / size) * np.array(model.coupling.allowed or 1)
-            )
-    return with_values(
-        model,
-        {
-            name: value + np.zeros(np.shape(given[name]))
-            for name, value in values.items()
-            if name in given and jax.tree_util.all_leaves([value])
-        },
-    )
+            links = np.eye(size) + _SPILL * scales.sizes / size
+            values["kappa"] = unit * links * np.array(model.coupling.allowed or 1)
+    own = [name for name, value in values.items() if name in given and jax.tree_util.all_leaves([value])]
+    return with_values(model, {name: values[name] + np.zeros(np.shape(given[name])) for name in own})
 
 
 def prior_widths(mapping: Unconstrained) -> Array:

@@ -13,6 +13,7 @@ from recjax.core import Array, is_traced, modes, static
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
 from recjax.data import Counts, unlabelled
 from recjax.data.counts import padded
+from recjax.engine.host import model_at
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.renewal import filtering
 from recjax.engine.renewal.filtering import Predicted
@@ -101,13 +102,9 @@ class RenewalObjective(Objective):
         """What the filter says of each period, by a program that is compiled anyway. On the host."""
         if self.few:
             return jax.tree.map(lambda leaf: leaf[0], self._run(x[None], lambda found, _: found))
-        model = jax.tree.map(
-            np.float64, unflatten(self.mapping.template, in_batches(self._rows, x[None], _LANES)[0][0])
-        )
+        model = model_at(self.mapping, x)
         each = [filtering.track(model, series)[1].predicted for series in self.data.unstack()]
-        return jax.tree.map(
-            lambda *leaves: np.stack(leaves) if self.data.edges.ndim > 1 else np.asarray(*leaves), *each
-        )
+        return jax.tree.map(lambda *leaves: np.stack(leaves)[... if self.data.edges.ndim > 1 else 0], *each)
 
     def _by_values(self) -> bool:
         return self.differenced and not is_staged(self)
@@ -176,10 +173,8 @@ def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> R
         start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
     centre, own = _sheared(mapping, scales.busy, start), entries_named(mapping, *objective.priors)
     shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(mapping, scales.busy, start) if len(own) else np.eye(0)
-    start, given = (
-        start + objective.few * _NOISY * entries_named(mapping, *_NOISE) * widths,
-        jnp.where(own, jnp.inf, widths),
-    )
+    start += objective.few * _NOISY * entries_named(mapping, *_NOISE) * widths
+    given = jnp.where(own, jnp.inf, widths)
     for name, prior in objective.priors.items():
         if isinstance(prior, Normal):
             chosen, median = entries_named(mapping, name), to_real(jnp.asarray(prior.median), *limits_of(mapping))
