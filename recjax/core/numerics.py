@@ -106,7 +106,11 @@ def checkpointed_scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, i
 
 @jax.custom_batching.custom_vmap
 def longest(steps: Array) -> Array:
-    """`steps`; under vmap, the largest in the batch, unbatched. A shared loop count saves masking every carry."""
+    """`steps`; under vmap, the largest in the batch, unbatched.
+
+    A shared loop count saves masking every carry. And a `cond` in a `custom_jvp` rule loses its reverse mode if its
+    predicate is batched.
+    """
     return steps
 
 

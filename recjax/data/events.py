@@ -86,9 +86,10 @@ class Events(Series):
             raise InputError("Give end=, the time at which observation stopped: the quiet time before it is data too.")
         if is_traced(group):
             raise InputError("group holds labels, so it cannot be traced. Close over it, or use Events.stack.")
+        plane = None if centre is None else projection.checked_centre(centre)
         given = traced.Given(times, start, end, marks, locations, history)
         if tracing := is_traced(given):  # stand-ins of the same shapes go through the checks
-            times, start, end, marks, locations, history = given.stand_ins(cls)
+            times, start, end, marks, locations, history = given.stand_ins(cls, plane)
         values, first, last = checked_times(times, start, end)
         columns = {"times": values}
         if marks is not None:
@@ -110,7 +111,6 @@ class Events(Series):
             raise InputError("centre belongs to locations in the plane. Give two columns of them, or leave it out.")
         if resolution is not None and not as_finite(resolution, "resolution", 0) > 0:
             raise InputError(f"resolution must be above 0, or None for exact times; got {resolution}.")
-        plane = None if centre is None else projection.checked_centre(centre)
         if plane and isinstance(history, Events) and history.centre:
             history = history.recentred(plane)
         time_unit, origin = clock.checked_clock(time_unit, origin)
@@ -135,7 +135,7 @@ class Events(Series):
         """
         if not series or not all(isinstance(one, Events) and np.ndim(one.count) == 0 for one in series):
             raise InputError("Events.stack needs a list of one or more single series of Events.")
-        return stacking.stacked(series)
+        return stacking.stacked(_on_host(series, "Events.stack"))
 
     @property
     def total(self) -> Array:
@@ -166,14 +166,14 @@ class Events(Series):
 
     def pad(self, rows: int) -> Events:
         """The same events in arrays of `rows` rows, on the host. Series of one shape share compiled code."""
-        return padded(self, rows)
+        return padded(_on_host(self, "pad"), rows)
 
     def window(self, start: float | None = None, end: float | None = None) -> Events:
         """One series in a narrower window, in float64 on the host. Earlier events become history.
 
         The window is closed, so an event at a point where two windows meet is in both.
         """
-        return windowed(self, start, end)
+        return windowed(_on_host(self, "window"), start, end)
 
     def jittered(self, distance: float, seed: int = 0, *, region: Any = None) -> Events:
         """Move each coordinate of one series by up to ±`distance` at random, to part events that share a place.
@@ -209,6 +209,12 @@ class Events(Series):
         unit = f" {self.time_unit}s" if self.time_unit else ""
         groups = f", {len(self.groups)} groups" if self.groups else ""
         return f"Events({self.total} in [{float(self.start):g}, {float(self.end):g}]{unit}{groups})"
+
+
+def _on_host(given: Any, name: str) -> Any:
+    if is_traced(given):
+        raise InputError(f"{name} runs on the host. Call it before jit, vmap or grad; under jax.vmap, series stack up.")
+    return given
 
 
 def _dimensions(locations: Array) -> int:

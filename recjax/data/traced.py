@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, is_traced, modes
+from recjax.core import Array, as_finite, is_traced, modes
 from recjax.data.layout import Layout
 from recjax.data.series import Kind, Series, as_one, from_columns
 from recjax.errors import InputError
@@ -21,14 +21,19 @@ class Given(NamedTuple):
     locations: Any
     history: Any
 
-    def stand_ins(self, kind: type[Series]) -> "Given":
+    def stand_ins(self, kind: type[Series], centre: Any) -> "Given":
         """Valid arguments of the same shapes on the host. Times stay as they are if their window is concrete too."""
         times, start, end = self[:3]
         if is_traced(self[:3]):
-            times, start, end = _zeros(times), _zeros(start), _zeros(end) + 1
+            start = _zeros(start) if is_traced(start) else as_finite(start, "start", 0)
+            times, end = start + _zeros(times), 1 + 2 * np.abs(start) + _zeros(end)
         marks, locations = (_zeros(one) if is_traced(one) else one for one in (self.marks, self.locations))
         history, before = self.history, start - 1 - np.abs(start)
+        if not is_traced((history, self.start)):  # it is built on the host, in float64
+            return Given(times, start, end, marks, locations, history)
         if isinstance(history, Series):
+            if centre and history.centre not in (None, centre):
+                raise InputError("A traced history must have the centre of the events. Use events.recentred first.")
             if np.ndim(history.count) or (is_traced(history) and history.history is not None):
                 raise InputError("A traced history must be one series, without a history of its own.")
             # One event in each group, from which `filled_into` learns how the groups were renumbered.
@@ -56,7 +61,7 @@ class Given(NamedTuple):
             if getattr(self, name) is not None:
                 column = jnp.asarray(getattr(self, name), float).reshape(getattr(blank, name).shape)
                 events, fine = events._replace(**{name: column[order]}), fine & jnp.isfinite(column).all()
-        if blank.history is not None:
+        if blank.history is not None and is_traced((self.history, self.start)):
             past = self._past(blank.history, events.start)
             earlier = (past.times < events.start) | (jnp.arange(len(past.times)) >= past.count)
             events, fine = events._replace(history=past), fine & earlier.all() & (past.layout.duration < jnp.inf)

@@ -83,7 +83,7 @@ def log_likelihood(
 
 
 def sampling_error(model: Model, events: Events, *, near: Model | None = None) -> Array:
-    """A bound on the error of `log_likelihood`: its bias and three standard deviations. 0 unless sums are sampled."""
+    """A bound on the error of `log_likelihood`, estimated from some of the events. 0 unless sums are sampled."""
     check_pair(model, events)
     sampled = pairwise.is_sampled(model, events)
     return _total(model, unlabelled(events), True, "auto", True, near)[1] if sampled else jnp.zeros(())
@@ -112,7 +112,7 @@ def _total(model: Model, events: Events, exact: bool, method: str, checked: bool
         rows = pairwise.Rows.of(model, series) if method == "scan" else pairwise.rows_for(model, series, near)
         found = pairwise.values(model, rows)
         logs, integral = pairwise.terms(model, rows, series.layout.duration, exact, found)
-        return logs.sum() - integral, accuracy.measured(model, rows, found).log_likelihood if checked else 0.0
+        return logs.sum() - integral, accuracy.bound(model, rows, series.layout.duration, found) if checked else 0.0
 
     return _added_up(excited, model, events)
 

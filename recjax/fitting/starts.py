@@ -1,7 +1,6 @@
 """Starting values and step scales, taken from the data so that a fit works in any unit."""
 
 import itertools
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,7 @@ import numpy as np
 from recjax.core import Array
 from recjax.fitting.priors import entries_named
 from recjax.model import Model, Part, Unconstrained, productivities, with_values
-
-AnyPart = TypeVar("AnyPart", bound=Part)
+from recjax.model.part import AnyPart
 
 ORDINARY = (0.4, 0.9)  # branching ratios
 # When rare introductions start large outbreaks, the maximum is far from that of Hawkes, with a valley between them.

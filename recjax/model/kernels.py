@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from recjax.core import Array, exprel, fast_exp, fast_log, integrate, is_traced, solve_increasing, static, whole
 from recjax.errors import InputError
-from recjax.model.part import Declaration, Part, parameter
+from recjax.model.part import Declaration, Part, off_limits, parameter
 
 __all__ = [
     "Erlang",
@@ -44,7 +44,7 @@ class Kernel(Part):
         """∫ g over [0, lag] at lags above 0, elementwise. The default is quadrature, good to 1e-10 if g is smooth."""
         edges = _panel_edges()
         # Keep to the lags that hold mass. Far from them the density's derivatives may overflow.
-        masses = jax.lax.stop_gradient(self)._masses(edges)
+        masses = jax.lax.stop_gradient(off_limits(self))._masses(edges)
         low, high = jnp.where(masses > 1e-20, edges[:-1], jnp.inf).min(), jnp.where(masses > 1e-20, edges[1:], 0).max()
         edges, lag = jnp.clip(edges, low, high), jnp.clip(lag, low, high)
         panel = jnp.maximum(jnp.searchsorted(edges, lag) - 1, 0)
@@ -152,10 +152,11 @@ class Exponential(StateKernel):
         return -state[..., 0] * jnp.expm1(-self.beta * gap)
 
     def waiting_time(self, state: Array, mass: Array) -> Array:
-        share = mass / state[0]
+        reached = mass < state[0]
+        share = mass / jnp.where(reached, state[0], 2 * mass + 1)  # else an empty state would make gradients NaN
         left = 1 - share
         # The second term restores what rounding took from `left`, as log1p would.
-        return jnp.where(left > 0, (((left - 1) + share) - fast_log(left)) / self.beta, jnp.inf)
+        return jnp.where(reached, (((left - 1) + share) - fast_log(left)) / self.beta, jnp.inf)
 
     def mean(self) -> Array:
         return 1 / self.beta

@@ -1,10 +1,10 @@
 """What every part of a model shares: declared parameters, their ranges and their units."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from functools import cache, partial
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ import numpy as np
 
 from recjax.core import Array, Pytree, is_traced, modes
 from recjax.errors import InputError
+
+AnyPart = TypeVar("AnyPart", bound="Part")
 
 
 class Declaration(NamedTuple):
@@ -95,7 +97,9 @@ class Part(Pytree):
     def __post_init__(self) -> None:
         self._convert()
         for name, declaration in self.declarations().items():
-            for leaf in jax.tree.leaves(getattr(self, name), is_leaf=lambda node: node is None):
+            if _is_module(value := getattr(self, name)) and not jax.tree.leaves(value):
+                raise InputError(f"{name} holds no array, and a module's Python numbers are static. Use jnp.array.")
+            for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
                 if leaf is None or not (is_traced(leaf) or np.all(declaration.holds(np.asarray(leaf)))):
                     raise InputError(f"{name} must be {declaration.describe()}; got {np.asarray(leaf).tolist()}.")
         with modes.at_once():
@@ -110,10 +114,17 @@ class Part(Pytree):
         return {name: item for name, item, always in _declared(kind) if always or getattr(self, name) is not None}
 
 
-@functools.cache
+@cache
 def _declared(kind: type[Part]) -> list[tuple[str, Declaration, bool]]:
     fields = [one for one in dataclasses.fields(kind) if "parameter" in one.metadata]
     return [(one.name, one.metadata["parameter"], one.default is not None) for one in fields]
+
+
+def off_limits(part: AnyPart) -> AnyPart:
+    """With parameters moved a little off a closed limit, where a term may vanish and still have a derivative."""
+    closed = {name: item.lower + 1e-3 for name, item in part.declarations().items() if item.closed}
+    moved = {name: jax.tree.map(partial(jnp.maximum, low), getattr(part, name)) for name, low in closed.items()}
+    return part._replace(**moved)
 
 
 def unchecked(kind: type[Part], fields: Mapping[str, Any]) -> Part:
@@ -151,9 +162,10 @@ def _as_floats(value: Any, name: str) -> Any:
 
 
 def _is_module(value: Any) -> bool:
-    """Whether it is a pytree of a registered class, or a list with one."""
+    """Whether it is a pytree of a registered class, a named tuple of arrays, or a list with one of those."""
     if isinstance(value, list | tuple):
-        return any(not isinstance(item, int | float) and _is_module(item) for item in value)
+        others = [item for item in value if not isinstance(item, int | float)]
+        return bool(others) if hasattr(value, "_fields") else any(map(_is_module, others))
     return not (value is None or isinstance(value, Mapping) or jax.tree_util.all_leaves([value]))
 
 

@@ -160,7 +160,7 @@ class Isotropic(Space):
             return self.within(to_sides).sum(axis=(-2, -1)) / 2
         # The location cuts the rectangle into eight right triangles. In one with legs a and b, the point of the far
         # side at height a sinh(u) lies at distance a cosh(u), and du / cosh(u) is the angle that it subtends.
-        to_sides = jnp.maximum(to_sides, 1e-12 * self._sides()[:, None])
+        to_sides = jnp.where(to_sides < 0, 0.0, to_sides) + 1e-12 * self._sides()[:, None]
         near, far = to_sides[..., :, :, None], to_sides[..., ::-1, None, :]
         angles = integrate(lambda u: self.within(near * jnp.cosh(u)) / jnp.cosh(u), 0.0, jnp.arcsinh(far / near), 48)
         return angles.sum(axis=(-3, -2, -1)) / (2 * math.pi)
@@ -251,7 +251,8 @@ class PowerLaw(Isotropic):
 def stretched_mass(space: Any, location: Array, stretch: Array) -> Array:
     """`space.mass`, if the kernel at each location is `stretch` times as wide."""
     if space.dimensions == 1:
-        return sum(space.within(jnp.abs(location[..., 0] - end) / stretch) for end in space.region[0]) / 2
+        to_ends = location[..., 0] - space.region[0, 0], space.region[0, 1] - location[..., 0]
+        return sum(space.within(jnp.where(gap < 0, -gap, gap) / stretch) for gap in to_ends) / 2
     corners = jnp.stack([space.region[0][np.array([0, 1, 1, 0])], space.region[1][np.array([0, 0, 1, 1])]], axis=1)
     sides = jnp.stack([corners, jnp.roll(corners, -1, axis=0)], axis=1) if space.border is None else space.border
     return polygons.mass(sides.reshape(-1, 2, 2), location, lambda distance: space.within(distance / stretch))

@@ -28,7 +28,7 @@ _MOST = 2**32 - 1  # replicates, since their numbers are folded into a key
 _BOOKKEEPING = 32  # bytes for each replicate, beside its values
 _PATIENCE = 3.0  # seconds before a progress bar appears
 # The jitted function behind each call that reports trouble by a code alone, and the name that the code must have.
-_CODES = {"simulate_rows": ("rj.simulate", "events", "outcome"), "solve_problem": ("rj.solve", "solution", "status")}
+_CODES = {"simulate_rows": ("rj.simulate", "events", "outcome"), "_solution": ("rj.solve", "solution", "status")}
 
 
 def study(

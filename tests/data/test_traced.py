@@ -67,3 +67,18 @@ def test_shapes_are_still_checked():
         jax.jit(lambda times: rj.Events.from_times(times, end=9.0, marks=MARKS[:4]))(TIMES)
     with pytest.raises(rj.InputError, match="cannot be traced"):
         jax.jit(lambda group: rj.Events.from_times(TIMES, end=9.0, group=group))(np.zeros(5, int))
+
+
+def test_a_concrete_history_is_built_on_the_host_whatever_else_is_traced():
+    history = rj.Events.from_times([1.7e9 - 5], 1.7e9 - 9, 1.7e9, marks=[1.0], locations=[[0, 0]], centre=(10.5, 45))
+
+    def build(marks):
+        places = {"locations": np.ones((5, 2)), "centre": (10, 45)}
+        return rj.Events.from_times(1.7e9 + TIMES, 1.7e9, 1.7e9 + 9, marks=marks, history=history, **places)
+
+    with jax.enable_x64(False):
+        value = jax.jit(lambda marks: rj.log_likelihood(MARKED, build(marks)))(MARKS)
+        np.testing.assert_allclose(jax.jit(build)(MARKS).history.locations, build(MARKS).history.locations, rtol=1e-6)
+    assert value == pytest.approx(float(rj.log_likelihood(MARKED, build(MARKS))), rel=1e-5)
+    with pytest.raises(rj.InputError, match="runs on the host"):
+        jax.jit(lambda marks: build(marks).pad(9))(MARKS)

@@ -198,3 +198,45 @@ def test_mixed_second_derivatives_in_a_parameter_and_the_times():
 
 def test_a_place_in_line_with_a_side_of_the_region():
     assert_true_gradient(S.Gaussian(1.0, region=BENT).mass, np.array([4.4, 3.0]), step=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kernel", [K.Weibull(1.0, 0.5), K.Gamma(1.0, 2.0)], ids=["closed form", "quadrature"])
+def test_an_event_at_the_end_of_the_window_has_the_gradient_from_inside(kernel):
+    def gradient(kernel):
+        model = rj.Model(B.Constant(0.4), POWER, kernel)
+        return jax.grad(lambda at: rj.log_likelihood(model, rj.Events.from_times(at[:-1], end=at[-1])))
+
+    at = np.array([0.5, 1.0, 2.0, 3.0, 3.0])
+    np.testing.assert_allclose(gradient(kernel)(at), gradient(K.Exponential(2.0))(at), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("mass", "place"),
+    [
+        (S.PowerLaw(0.2, 1.6, region=SQUARE).mass, [4.0, 0.3]),
+        (lambda place: S.stretched_mass(S.Gaussian(0.2, region=[0, 4]), place, 1.3), [4.0]),
+    ],
+)
+def test_a_place_on_the_edge_of_the_region_has_the_gradient_from_inside(mass, place):
+    inside = np.array(place) - 1e-6 * np.eye(len(place))[0]
+    assert jax.grad(mass)(np.array(place))[0] == pytest.approx(float(jax.grad(mass)(inside)[0]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("kernel", "count"), [(K.Weibull(1.2, 1.0), 6), (K.Exponential(900.0), 17_000)])
+def test_reverse_mode_through_stacked_series(kernel, count):
+    model, random = rj.Model(B.Constant(0.4), POWER, kernel), np.random.default_rng(0)
+    series = [rj.Events.from_times(random.uniform(0, END, count), end=END) for _ in range(2)]
+    gradient = jax.grad(rj.log_likelihood, 1, allow_int=True)(model, rj.Events.stack(series))
+    np.testing.assert_allclose(gradient.end, [-rj.intensity(model, one, END) for one in series], rtol=1e-8)
+
+
+def test_the_derivative_in_a_term_of_the_kernel_whose_weight_is_zero():
+    class Two(K.Kernel):
+        weight: float = rj.parameter(0, 1, closed=True)
+
+        def density(self, lag):
+            return (1 - self.weight) * 2 * jnp.exp(-2 * lag) + self.weight * 0.01 * jnp.exp(-0.01 * lag)
+
+    events = rj.Events.from_times(np.random.default_rng(0).uniform(0, 700, 600), end=700.0)
+    derivative = jax.grad(lambda weight: rj.log_likelihood(rj.Model(B.Constant(0.5), POWER, Two(weight)), events))
+    assert derivative(0.0) == pytest.approx(float(derivative(1e-7)), rel=1e-4)

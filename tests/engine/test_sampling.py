@@ -62,5 +62,13 @@ def test_the_stated_error_holds_and_a_large_one_warns(name):
     assert [f"off by {stated:.1f}" in str(one.message) for one in caught] == [True] * (stated > 2)
 
 
+def test_the_stated_error_holds_where_a_few_large_events_decide_it():
+    """At alpha = 1, a large event at a low intensity has thousands of offspring, by a number that was sampled."""
+    model, events = etas(alpha=1.0), sequence(7, 0.7, 5.0, 0.15, 30.0)
+    with warnings.catch_warnings(action="ignore"):
+        error = rj.log_likelihood(model, events) - rj.log_likelihood(model, events, method="scan")
+    assert abs(error) < rj.sampling_error(model, events) < 10 * abs(error) + 10
+
+
 def test_full_sums_have_no_error():
     assert rj.sampling_error(etas(), sequence(0).window(end=200.0)) == 0

@@ -1,5 +1,7 @@
 """An Equinox module as a part's parameters."""
 
+import collections
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,3 +75,10 @@ def test_a_network_without_a_hidden_layer_fits_the_power_law_and_is_saved_by_equ
 def test_an_array_of_integers_is_refused():
     with pytest.raises(rj.InputError, match="cannot be fitted"):
         Neural(Scaled(eqx.nn.MLP(1, 1, 1, 0, key=jax.random.key(0)), repeats=jnp.arange(2)))
+
+
+def test_a_named_tuple_keeps_its_fields_and_a_module_without_arrays_is_refused():
+    line = collections.namedtuple("Line", "slope level")(jnp.array(0.5), jnp.array(0.1))
+    assert Neural(line).net.slope == 0.5
+    with pytest.raises(rj.InputError, match="holds no array"):
+        Neural(eqx.nn.Dropout(0.5))

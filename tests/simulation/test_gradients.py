@@ -27,8 +27,9 @@ def difference(function):
     return (compiled(1 + 1e-7) - compiled(1 - 1e-7)) / 2e-7
 
 
-def test_the_gradient_of_the_times_is_pathwise():
-    times = times_of(lambda scale: rj.kernels.Erlang(2 * scale, 2))
+@pytest.mark.parametrize("kind", [rj.kernels.Exponential, rj.kernels.Erlang])
+def test_the_gradient_of_the_times_is_pathwise(kind):
+    times = times_of(lambda scale: kind(2 * scale))
     gradient = jax.jit(jax.grad(lambda scale: times(scale).sum()))(1.0)
     assert gradient == pytest.approx(float(difference(times).sum()), rel=1e-5)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from recjax.core import Array, fast_log, is_joined, modes
+from recjax.core import Array, fast_log, is_joined, longest, modes
 from recjax.data import Events
 from recjax.engine.recursion import scan
 from recjax.engine.recursion.scan import Row, State
@@ -46,7 +46,7 @@ def total(model: Model, events: Events, first: Array) -> tuple[Array, Array]:
         value, last = whole()
     else:
         found, joined = _in_chunks(model, rows, first, events.count, 1 << count.bit_length() - 1)
-        value, last = lax.cond(joined, lambda found: found, whole, found)
+        value, last = lax.cond(longest(~joined), whole, lambda found: found, found)
     return value if model.coupling is None else value - first.sum() + last.sum(), last
 
 

@@ -12,6 +12,7 @@ from recjax.core import Array, Pytree, constant, fast_exp, fast_log, static
 from recjax.engine.derivatives import weighted
 from recjax.model import Model, growth_of
 from recjax.model.kernels import Kernel
+from recjax.model.part import off_limits
 from recjax.model.spatial import Space, stretched_mass
 
 _TABLE_LAGS = np.geomspace(1e-13, 1.05, 1024)  # as shares of the longest lag, 3% apart
@@ -87,7 +88,7 @@ class Pairs(Pytree):
     def up_to(cls, longest: Array, kernel: Kernel, spread: Spread | None = None, survival: bool = False) -> Pairs:
         """Tabulate the bound for lags up to `longest`."""
         pairs = cls(kernel, None, lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), None, survival)
-        fixed = lax.stop_gradient((pairs, spread))  # spares the tracing; the next line also stops what parts close over
+        fixed = lax.stop_gradient((pairs._replace(kernel=off_limits(kernel)), spread))  # which spares some tracing
         peaks = lax.stop_gradient(fixed[0](pairs.lags, None) * (1 if fixed[1] is None else fixed[1].peak()))
         return pairs._replace(spread=spread, bounds=jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)))
 

@@ -21,7 +21,7 @@ from recjax.model import Model, area_of, entries, flatten, group_count, has_zone
 from recjax.model.groups import mark_factors, member, of_own_group, over_groups, to_all_groups, to_each_group
 
 MOST_IN_FULL = 4096  # rows
-_GUIDING_BITS = 3
+_GUIDING_BITS, _INSTANT = 3, 1e-30
 _DIRECTIONS = 64, 256  # the range of the most for forward mode, whose cost passes a direct sum's near rows / BLOCK
 
 
@@ -33,6 +33,7 @@ class Rows(NamedTuple):
         sources: The locations as from `as_sources`.
         located: What the model's pattern says of them.
         draws: In a long catalogue, the earlier rows that stand for all those before each row's block.
+        correction: Added to the intensity that those give.
     """
 
     elapsed: Array
@@ -45,6 +46,7 @@ class Rows(NamedTuple):
     sources: Array | None
     located: Array | None
     draws: Draws | None = None
+    correction: Array | None = None
 
     @classmethod
     def of(cls, model: Model, events: Events) -> Rows:
@@ -151,7 +153,8 @@ def _from_table(model: Model, pairs: Pairs, rows: Rows, block: Rows, offspring: 
             return add_directly((times, places, sent), block.elapsed, block.locations, base, pairs)
         return base + pairs.weighted(block.elapsed - times, offsets_from(places, block.locations), sent * draws.factors)
 
-    return _in_block(model, pairs, block, over_groups(model, received, pairs, to_each_group(model, offspring, group)))
+    before = over_groups(model, received, pairs, to_each_group(model, offspring, group))
+    return _in_block(model, pairs, block, before if block.correction is None else before + block.correction)
 
 
 def _drawn(model: Model, rows: Rows) -> Draws:
@@ -184,6 +187,7 @@ def _counted(model: Model, rows: Rows, duration: Array, exact: bool) -> Array:
     """The share of each row's offspring that the integral counts."""
     ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
     by_end, by_start = in_forward_mode(_cdf, model.kernel, ends, _cdf)
+    by_end += jnp.where(ends[0] == 0, ends[0], 0.0) * model.kernel.density(jnp.asarray(_INSTANT))  # 0, with a gradient
     return (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, Pytree, constant, modes, select
+from recjax.core import Array, Pytree, constant, longest, modes, select
 from recjax.engine.summation.kernel_table import Pairs, offsets_from
 
 BLOCK = 32
@@ -157,7 +157,7 @@ def add_directly(sources: tuple[Any, Any, Array], times: Array, locations: Any, 
             return total + pairs.weighted(times - tile[0][:, None], offsets, tile[2])
 
         matters = (tile[0][0] < times.max()) & (pairs.bound(times.min() - tile[0][-1]) > allowed)
-        return modes.reversibly_when(matters, added, total), None
+        return modes.reversibly_when(longest(matters), added, total), None
 
     return modes.scan(jax.checkpoint(add), base, (*jax.tree.map(tiled, sources[:2]), tiled(sources[2], "constant")))[0]
 

@@ -41,7 +41,7 @@ _MANY_TIES = 0.05
 _ROUGH = 0.03  # the error of a sampled log intensity
 _SLOW = 1 / 8  # of the window
 _background, _intensity = quickly_compiled(background_rate), quickly_compiled(intensity)
-_expected, _error = quickly_compiled(expected_cases), quickly_compiled(accuracy.measured)
+_expected, _errors = quickly_compiled(expected_cases), quickly_compiled(accuracy.log_errors)
 _whole_search = compiled(search, vectorised=True)
 _share_within = quickly_compiled(lambda model, lag: over_groups(model, lambda one: one.kernel.cdf(lag)).min())
 
@@ -133,7 +133,7 @@ def _of_catalogue(objective: EventObjective, limit: int, earlier: _Found | None,
     estimate = search(own, limit, guess=near.point.hessian) if last else Estimate(near.point.x, *[0] * 6)
     spent = near.iterations + estimate.iterations + (earlier.estimate.iterations if earlier else 0)
     (_, expected, logs), model = own.one_pass(estimate.x), model_at(own.mapping, estimate.x)
-    error = float(_error(model, own.data).intensity) if last and own.data.draws is not None else None
+    error = float(np.mean(_errors(model, own.data) ** 2)) ** 0.5 if last and own.data.draws is not None else None
     imported = catalogue.imported(own, model, logs)
     return _Found(own, estimate._replace(iterations=spent), float(expected), imported, error)
 
