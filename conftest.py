@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -37,6 +38,15 @@ def shared_compilations(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     jax.devices()  # fixes their number, which the first experiment with devices=all would otherwise choose
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_code():
+    """Each compiled kernel maps memory, and a process that passes Linux's limit of 65,530 maps crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_runtest_setup(item):

@@ -33,6 +33,8 @@ def run(job: Job) -> Report:
     threshold = None if config.threshold is None else job.number("threshold", least=0)
     location, target = _label(job, "location"), _label(job, "target")
     saved = None if config.saved is None else job.saved_fit(str(config.saved))
+    if saved is not None and job.options("sample"):
+        raise rj.InputError("A saved fit holds no density to sample. Leave out saved= or sample=.")
     data = job.data(saved)
     fit = saved or job.fit(data)
     fit.save(job.folder / "fit.json")

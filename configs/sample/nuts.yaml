@@ -1,4 +1,4 @@
-# Sample the posterior by NUTS, for the intervals, R and the forecast. Every key is a keyword of recjax.sample.
+# Sample the posterior by NUTS, for its quantiles, R and the forecast. Every key is a keyword of recjax.sample.
 chains: 4
 draws: 1000  # from each chain
 warmup: 500

@@ -98,7 +98,7 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
     >>> found.quantile([0.05, 0.5, 0.95]).shape, found.rising()[[2, -1]].round().tolist()
     ((3, 12), [1.0, 0.0])
     """
-    fit, found = fit_of(fit)
+    fit, found = fit_of(fit, "R")
     with jax.enable_x64(True):
         counts = counts_of(fit, counts)
         if fit.method != "renewal" and fit.details.get("overdispersion"):

@@ -3,6 +3,7 @@
 from recjax.data.counts import Counts
 from recjax.data.events import Events
 from recjax.data.layout import LONG_SERIES, Lanes, Layout, cut_into_lanes, lane_count, lanes_shape, padded_size
+from recjax.data.lists import one_data_set
 from recjax.data.outcome import Outcome
 from recjax.data.series import (
     as_one,

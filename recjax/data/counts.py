@@ -15,6 +15,7 @@ from recjax.core import Array, Pytree, as_finite, as_numbers, is_traced, static
 from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
+from recjax.data.series import in_groups
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -109,6 +110,8 @@ class Counts(Pytree):
         """
         if not series or not all(isinstance(one, Counts) and np.ndim(one.edges) == 1 for one in series):
             raise InputError("Give a list of one or more Counts, each a single series.")
+        names = series[0].groups
+        series = [in_groups(one, names) if names and set(one.groups or ()) == set(names) else one for one in series]
         if len({(one.time_unit, one.groups, one.origin is None, one.population is None) for one in series}) > 1:
             raise InputError(
                 "The series differ in their time unit or groups, or only some have dates or a population. "

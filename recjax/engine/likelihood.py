@@ -1,7 +1,7 @@
 """The log-likelihood of event times."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from recjax.core import Array, modes
 from recjax.core.compiling import is_staged
-from recjax.data import LONG_SERIES, Counts, Events, unlabelled
+from recjax.data import LONG_SERIES, Counts, Events, one_data_set, unlabelled
 from recjax.engine.background import background_mass
 from recjax.engine.binned.filtering import plain_log_likelihood
 from recjax.engine.recursion import scan, scoring
@@ -25,13 +25,13 @@ _LARGE_ERROR = 2.0  # in a log-likelihood: the gain at which one more parameter 
 
 def log_likelihood(
     model: Model,
-    events: Events | Counts,
+    events: Events | Counts | Sequence[Events] | Sequence[Counts],
     *,
     integral: Literal["exact", "paper"] = "exact",
     method: Literal["auto", "scan", "lanes", "filter", "renewal"] = "auto",
     near: Model | None = None,
 ) -> Array:
-    """Σ log λ(t_i) - ∫ λ over the window, as a scalar. Stacked series add up.
+    """Σ log λ(t_i) - ∫ λ over the window, as a scalar. Series in a stack or a list add up.
 
     For `Counts` it is the log-probability of the reports, without the priors of a fit. `method` may then name the
     likelihood, "filter" or "renewal"; by default it is the one in `model.count_likelihood`.
@@ -56,7 +56,7 @@ def log_likelihood(
     >>> round(float(log_likelihood(rj.recursive(mu=0.7, kappa=0.35, beta=1.3, alpha=0.4), events)), 4)
     -3.4106
     """
-    if isinstance(events, Counts):
+    if isinstance(events := one_data_set(events), Counts):
         if integral != "exact" or method not in ("auto", "filter", "renewal"):
             raise InputError('For Counts, method is "filter" or "renewal"; integral and others are for event times.')
         check_counts_pair(model, events, stacked=True)

@@ -13,7 +13,7 @@ from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, Events
 from recjax.fitting.objective import Objective
 from recjax.fitting.optimiser import Status
-from recjax.fitting.priors import entries_named
+from recjax.fitting.priors import entries_named, informed
 from recjax.fitting.profile import Maximum
 from recjax.fitting.result import Fit, HawkesTest
 from recjax.fitting.search import Estimate
@@ -71,15 +71,17 @@ def assemble(
     spreads |= {name: _VAGUE * stderr[name] * unit for name, unit in (units or {}).items() if name in spreads}
     if "kappa" in spreads and model.coupling is None:  # its error depends on the time unit, and that of H does not
         spreads["kappa"] = np.sqrt(np.abs(of_level @ covariance @ of_level))
-    settled = np.array(mapping.names, str)[entries_named(mapping, *objective.priors)]
-    spreads = {name: spreads[name] for name in (mapping.names if judged is None else judged) if name not in settled}
+    settled = np.array(mapping.names, str)[informed(mapping, objective.priors, _VAGUE)]
+    names = mapping.names if judged is None else judged
+    spreads = {name: spreads[name] for name in names if not (name in settled and spreads[name] < _VAGUE)}
     unidentified, warnings = _unidentified(model, spreads, data.total, found.log_likelihood - poisson, data.groups)
     if status != Status.CONVERGED:
         warnings.insert(0, status.message)
     elif found.null_status != Status.CONVERGED:
         warnings.append(
-            "The search with alpha held at 0 did not converge, so the test against Hawkes "
-            + ("may overstate the evidence." if np.isfinite(found.null_log_likelihood) else "is left out.")
+            "The search with alpha held at 0 did not converge, so the test against Hawkes may overstate the evidence."
+            if np.isfinite(found.null_log_likelihood)
+            else "The test against Hawkes is left out, since the priors or the data rule out alpha = 0."
         )
     if type(model.productivity) is productivities.Constant and model.marks is model.transmission is None:
         links = np.nan_to_num(1.0 if model.coupling is None else model.coupling.matrix())

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recjax.core import is_traced, whole
-from recjax.data import Counts, Events
+from recjax.data import Counts, Events, one_data_set
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
@@ -122,16 +122,6 @@ def _line_list_warnings(result: Fit, data: Events | Counts) -> list[str]:
         "reported in batches, or that share an exposure, give such a delay whatever the disease's own. Compare it with "
         "the known serial interval, and fix the kernel at that if they differ."
     ]
-
-
-def one_data_set(data: Any) -> Events | Counts:
-    """A list of series is stacked."""
-    for kind in (Events, Counts):
-        if isinstance(data, list | tuple) and data and all(isinstance(series, kind) for series in data):
-            return kind.stack(data)
-    if not isinstance(data, Events | Counts):
-        raise InputError(f"Cannot fit a {type(data).__name__}. Use Events.from_times, Counts.from_bins or recjax.read.")
-    return data
 
 
 def check_options(data: Events | Counts, options: Options) -> None:

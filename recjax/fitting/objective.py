@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -15,7 +16,7 @@ from recjax.core import Array, Pytree
 from recjax.core.compiling import array_module, compiled
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
-from recjax.fitting.priors import Priors, log_prior
+from recjax.fitting.priors import Priors, entries_named, log_prior
 from recjax.model import Model, Unconstrained
 
 NEWTON_ITERATIONS, OPTAX_ITERATIONS = 200, 5000
@@ -113,6 +114,17 @@ class Objective(Pytree):
         sparse = getattr(self.mapping.template.coupling, "sparsity", 0)
         return _prior(self, x) if sparse or self.priors else 0.0
 
+    @compiled
+    def allowed(self, vectors: Array) -> Array:
+        """The rows, with entries that their own prior rules out moved well inside it."""
+        for name, prior in self.priors.items():
+            own, chosen = self._replace(priors={name: prior}), entries_named(self.mapping, name)
+            chosen, density = np.pad(chosen, (0, vectors.shape[1] - len(chosen))), jax.vmap(own.log_prior)
+            tried = jnp.where(chosen, np.sinh(np.linspace(-4, 4, 2001))[:, None], vectors[0])
+            middle = jax.nn.softmax(jnp.nan_to_num(density(tried), nan=-np.inf)) @ tried
+            vectors = jnp.where(chosen & ~jnp.isfinite(density(vectors))[:, None], middle, vectors)
+        return vectors
+
     def ready(self) -> Self:
         """With `basis`, `starts` and `size`, if those are found only when a search begins."""
         return self
@@ -132,6 +144,10 @@ class Objective(Pytree):
     def settled(self, point: Point) -> Array:
         """Whether this maximum makes further starts needless, unless they promise more."""
         return True
+
+    def null_starts(self) -> Array:
+        """Further starts at alpha = 0, for a test against Hawkes that would otherwise reject."""
+        return ()
 
     def null_start(self, projection: Array) -> Array:
         """Where a null stage begins, given the best maximum moved to alpha = 0."""
@@ -177,7 +193,7 @@ def dot(left: Array, right: Array) -> Array:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right
     if len(right) > 2 * hessians.COLUMNS:
-        return jax.numpy.matmul(left, right, precision="highest")
+        return jnp.matmul(left, right, precision="highest")
     return (left * right).sum(axis=-1) if right.ndim == 1 else (left[:, :, None] * right).sum(axis=1)
 
 

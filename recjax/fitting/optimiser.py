@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
             "The fit did not converge within its iterations, so these are not the maximum-likelihood estimates. "
             "Raise max_iterations, or fix a parameter that the data do not identify.",
             "The fit did not converge: no step improved the likelihood. Fix a parameter, or try a simpler model.",
-            "The fit did not converge: the likelihood is not finite at any start. Check the fixed parameters.",
+            "The fit did not converge: the likelihood is not finite at any start. Check fixed and priors.",
         )[self]
 
 

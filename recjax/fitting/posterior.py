@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from recjax.core import Array, Pytree, modes, select, static
 from recjax.core.compiling import is_staged
-from recjax.data import Counts, Events
+from recjax.data import Counts, Events, one_data_set
 from recjax.engine.binned import noise
 from recjax.errors import InputError
 from recjax.fitting.counts import count_objective
-from recjax.fitting.dispatch import check_options, one_data_set
+from recjax.fitting.dispatch import check_options
 from recjax.fitting.events.defaults import default_model, event_objective
 from recjax.fitting.objective import Objective, Options
 from recjax.fitting.optimiser import Status

@@ -46,7 +46,19 @@ def checked_priors(mapping: Unconstrained, given: Mapping[str, Any] | None) -> P
             found[name] = Partial(prior)
         else:
             found[name] = _normal(name, prior, *limits_of(mapping)[:, chosen])
+            continue
+        value = jax.ShapeDtypeStruct(np.ones(chosen.sum()).squeeze().shape, jnp.result_type(float))
+        try:
+            np.broadcast_to(np.zeros(jax.eval_shape(Partial.__call__, found[name], value).shape), value.shape)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"The prior of {name} must be a JAX log density of shape {value.shape}.") from error
     return found
+
+
+def informed(mapping: Unconstrained, priors: Priors, widest: float) -> Array:
+    """Which entries have a prior, other than a normal one whose standard deviation is `widest` or more."""
+    each = [entries_named(mapping, name) & (getattr(one, "deviation", 0) < widest) for name, one in priors.items()]
+    return sum(each, np.zeros(len(mapping.names))) > 0
 
 
 def log_prior(mapping: Unconstrained, priors: Priors, x: Array) -> Array:

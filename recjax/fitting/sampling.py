@@ -16,11 +16,10 @@ import numpy as np
 
 from recjax.core import Array, as_finite, check_key, whole
 from recjax.core.compiling import compiled, quickly_compiled
-from recjax.engine.binned import noise
 from recjax.errors import InputError, RecjaxWarning, first_few
 from recjax.fitting.draws import WIDEST
 from recjax.fitting.objective import Objective
-from recjax.fitting.priors import entries_named
+from recjax.fitting.priors import informed
 from recjax.fitting.result import Fit
 from recjax.model import labelled, may_vanish, positions_of, values_at
 
@@ -82,7 +81,7 @@ class Draws:
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def __repr__(self) -> str:
-        chains, draws, size = self._vectors.shape
+        (chains, draws, _), size = self._vectors.shape, len(self._entries)
         return f"Draws({chains} chains of {draws}, {size} entries, warnings={len(self.warnings)})"
 
 
@@ -114,21 +113,21 @@ def sample(
     if fit.maximum is None:
         raise InputError("This fit has no density to sample: it was loaded, averaged or penalised. Fit the data again.")
     objective, best = fit.maximum
-    if not len(best.x) or not np.isfinite(best.log_density):
+    if not fit.free or not np.isfinite(best.log_density):
         raise InputError("This fit has no free parameter, or no finite likelihood, so there is nothing to sample.")
     if not 0 < as_finite(target_acceptance, "target_acceptance", 0) < 1:
         raise InputError(f"target_acceptance must lie between 0 and 1; got {target_acceptance}.")
-    run = _sampler(whole(chains, "chains"), whole(draws, "draws", 8), whole(warmup, "warmup", 20), target_acceptance)
-    variances, axes = np.linalg.eigh(np.nan_to_num(best.covariance))
+    run = _sampler(whole(chains, "chains"), whole(draws, "draws", 8), whole(warmup, "warmup", 50), target_acceptance)
+    size = len(fit.free)  # further entries are the plain filter's noise, which has no prior and stays as fitted
+    variances, axes = np.linalg.eigh(np.nan_to_num(best.covariance[:size, :size]))
+    scale = np.pad(axes * np.sqrt(np.clip(variances, 1e-20, WIDEST**2)), [(0, len(best.x) - size), (0, 0)])
     with jax.enable_x64(True):
-        vectors, stats = run(key, objective, best.x, axes * np.sqrt(np.clip(variances, 1e-20, WIDEST**2)))
-        params = jax.tree.map(np.asarray, _params(objective._replace(data=None), vectors))
-        natural = np.moveaxis(values_at(objective.mapping, vectors[..., : len(fit.free)])[0], -1, 0)
-        extra = noise.entries(np.moveaxis(vectors[..., len(fit.free) :], -1, 0))
-        entries = dict(zip(fit.free, natural[positions_of(objective.mapping)], strict=True)) | extra
-        each = _diagnostics(np.stack(list(entries.values()), axis=-1))
+        vectors, stats = run(key, objective, best.x, scale)
+        params = jax.tree.map(np.asarray, _params(objective.mapping, vectors[..., :size]))
+        natural = values_at(objective.mapping, vectors[..., :size])[0][..., positions_of(objective.mapping)]
+        entries, each = dict(zip(fit.free, np.moveaxis(natural, -1, 0), strict=True)), _diagnostics(natural)
     r_hat, bulk, tail = (dict(zip(entries, one.tolist(), strict=True)) for one in each)
-    free = {name: params[name] for name in dict.fromkeys(re.split(r"[\[.]", entry)[0] for entry in fit.free)} | extra
+    free = {name: params[name] for name in dict.fromkeys(re.split(r"[\[.]", entry)[0] for entry in fit.free)}
     found = Draws(free, r_hat, bulk, tail, int(stats["diverging"].sum()), stats, (), fit, entries, vectors)
     found = dataclasses.replace(found, warnings=tuple(_warnings(found, objective)))
     for message in found.warnings:
@@ -136,11 +135,11 @@ def sample(
     return found
 
 
-def fit_of(given: Fit | Draws) -> tuple[Fit, list[str]]:
-    """A fit to draw from, and the warning that its draws deserve."""
+def fit_of(given: Fit | Draws, subject: str) -> tuple[Fit, list[str]]:
+    """A fit to draw from, and the warning that its draws give to the `subject` of a sentence."""
     if not isinstance(given, Draws):
         return given, []
-    doubts = ["The sampler's draws are in doubt, and so is this. See their warnings."] * bool(given.warnings)
+    doubts = [f"{subject} rests on a sampler's draws that have warnings of their own."] * bool(given.warnings)
     return dataclasses.replace(given.fit, sampled=np.concatenate(given._vectors)), doubts
 
 
@@ -166,6 +165,8 @@ def _sampler(chains: int, draws: int, warmup: int, target_acceptance: float) -> 
             return state, (mode + scale @ state.position, stats)
 
         first, second, third = jax.random.split(key, 3)
+        starts = jax.random.uniform(first, scale.shape[1:], minval=-2, maxval=2) * 0.2 ** np.arange(4)[:, None]
+        start = starts[jnp.argmax(jnp.isfinite(jax.vmap(log_density)(starts)))]  # a prior may rule out the farthest
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
             log_density,
@@ -173,13 +174,13 @@ def _sampler(chains: int, draws: int, warmup: int, target_acceptance: float) -> 
             adaptation_info_fn=lambda *_: None,
             max_num_doublings=_DEEPEST,
         )
-        (state, tuned), _ = adaptation.run(second, jax.random.uniform(first, mode.shape, minval=-2, maxval=2), warmup)
+        (state, tuned), _ = adaptation.run(second, start, warmup)
         return jax.lax.scan(step, state, jax.random.split(third, draws))[1]
 
     return compiled(lambda key, *same: jax.vmap(lambda key: chain(key, *same))(jax.random.split(key, chains)), True)
 
 
-_params = quickly_compiled(jax.vmap(jax.vmap(lambda objective, x: objective.to_model(x).params, (None, 0)), (None, 0)))
+_params = quickly_compiled(jax.vmap(jax.vmap(lambda mapping, x: mapping.to_model(x).params, (None, 0)), (None, 0)))
 
 
 @compiled
@@ -194,9 +195,7 @@ def _warnings(draws: Draws, objective: Objective) -> list[str]:
     def listed(names: list[str]) -> str:
         return first_few(labelled(fit.model, names, fit.groups))
 
-    flat = [
-        name for name, own in zip(fit.free, entries_named(objective.mapping, *objective.priors), strict=True) if not own
-    ]
+    flat = np.array(fit.free)[~informed(objective.mapping, objective.priors, np.inf)].tolist()
     near_zero = [name for name in flat if may_vanish(fit.model, name) and not fit.params[name] > 4 * fit.stderr[name]]
     if fit.method != "renewal" and (loose := [name for name in flat if name in (*fit.unidentified, *near_zero)]):
         found.append(
@@ -222,4 +221,6 @@ def _warnings(draws: Draws, objective: Objective) -> list[str]:
         found.append(
             "The counts vary more than the model allows, so the posterior is narrower than the fit's intervals."
         )
+    if fit.n_parameters > len(fit.free):
+        found.append('The draws hold the levels of noise at their estimates. method="renewal" samples those too.')
     return found

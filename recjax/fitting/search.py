@@ -17,6 +17,8 @@ from recjax.fitting.optimiser import Search, Status
 from recjax.fitting.priors import entries_named
 from recjax.fitting.starts import nests_hawkes
 
+_DOUBTFUL = 1.35  # the gain over Hawkes that is significant at 10%
+
 
 class Estimate(NamedTuple):
     """What a search ends with, on the unconstrained scale.
@@ -69,21 +71,27 @@ def search(
         value = objective.values(x[None])[0]
         status = xp.where(xp.isfinite(value), Status.CONVERGED, Status.NOT_FINITE)
         return Estimate(x, xp.zeros((0, 0)), x, value, value - objective.prior_at(x), status, 0)
+    if bounded := any(map(callable, objective.priors.values())):  # such a prior may rule out a start
+        objective = objective._replace(starts=objective.allowed(objective.starts))
     stages, alpha = objective.stages(), entries_named(objective.mapping, "alpha")
     alpha = np.pad(alpha, (0, size - len(alpha)))
     if projects := test and nests_hawkes(objective.mapping) and not any(stage.null for stage in stages):
-        last = stages[-1].start
-        stages += [Stage(last, np.inf, True, Origin.PROJECTION), Stage(last, -np.inf, False, Origin.PREVIOUS)]
+        nulls = [Stage(stages[0].start, null=True, origin=Origin.PROJECTION)]
+        nulls += [Stage(start, null=True) for start in objective.null_starts()]
+        stages += [*nulls, Stage(stages[0].start, origin=Origin.PREVIOUS)]
 
     def run(so_far: _Progress, row: tuple[Array, ...]) -> _Progress:
         (best, null, previous, iterations), (x, promise, held, origin, number) = so_far, row
         settled = (best.status == Status.CONVERGED) & xp.asarray(objective.settled(best.point))
         wanted = (promise > best.point.value) | ~settled
-        start = objective.unvisited(xp.where(origin == Origin.PREVIOUS, previous.x, x))
+        previous = null.point if projects else previous
+        x = xp.where(origin == Origin.PREVIOUS, previous.x, x)
+        start = objective.unvisited((objective.allowed(x[None])[0] if bounded else x) * ~(held & alpha))
         if guess is not None:
             start = start._replace(hessian=(number == 0) * guess)
         if projects:
-            wanted = xp.where(origin == Origin.PREVIOUS, previous.value > best.point.value + 1e-3, wanted)
+            lead = best.point.value - null.point.value
+            wanted = xp.where(origin == Origin.PREVIOUS, lead < -1e-3, xp.where(held, lead > _DOUBTFUL, wanted))
             start = when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
         if xp is np and not wanted:
             return so_far._replace(previous=_bare(start))

@@ -166,7 +166,7 @@ def forecast(
     >>> ahead.edges, ahead.quantile([0.05, 0.5, 0.95]).shape
     (array([16., 17., 18., 19.]), (3, 3))
     """
-    fit, doubts = fit_of(fit)
+    fit, doubts = fit_of(fit, "The forecast")
     random, data = generator(key), data_of(fit, data)
     data = counts_of(fit, data) if isinstance(data, Counts) else data
     horizon, paths = whole(horizon, "horizon", 1, MOST_HORIZON), whole(paths, "paths", 1, MOST_PATHS)

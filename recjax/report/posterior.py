@@ -25,7 +25,10 @@ def add_posterior(report: Report, draws: Draws, table: Path) -> None:
     )
     report.summary.append(sentence)
     report.section("The posterior")
-    report.text(f"{sentence} Any R or forecast on this page uses them, and {table.name} has them all.")
+    report.text(
+        f"{sentence} Any R or forecast on this page uses them, and {table.name} has them all. "
+        "Intervals elsewhere on the page are those of the normal approximation at the mode."
+    )
     worst = summary.sort_values("r_hat", ascending=False).index
     report.table(
         ["Parameter", "Median", "2.5%", "97.5%", "R-hat", "Bulk ESS", "Tail ESS"],

@@ -210,7 +210,7 @@ def test_bad_files_and_arguments_are_named(events, tmp_path):
         "beta must": lambda: rj.fit(events, fixed={"beta": np.nan}),
         "must pair names": lambda: rj.fit(events, fixed=["alpha"]),
         "Cannot fix": lambda: rj.fit(events, fixed={"gamma": 1.0}),
-        "Cannot fit a ndarray": lambda: rj.fit(events.to_numpy()),
+        "Expected Events or Counts": lambda: rj.fit(events.to_numpy()),
         "optax": lambda: rj.fit(events, optimizer="adam"),
         "recjax.solve": lambda: jax.jit(rj.fit)(events),
     }.items():

@@ -82,6 +82,21 @@ def test_a_prior_holds_a_link_off_zero_and_one_that_rules_out_hawkes_leaves_out_
     assert positive.converged and positive.hawkes_test is None and said(positive, "is left out")
 
 
+def test_a_prior_that_rules_out_every_start_still_gives_its_mode(series):
+    events = rj.simulate(jax.random.key(0), rj.recursive(0.4, 1.0, 1.0, 0.5), 300.0)
+    free, bounded = rj.fit(events), rj.fit(events, priors={"alpha": dist.Uniform(0.1, 0.9)})
+    assert bounded.converged and bounded.params == pytest.approx(free.params, rel=1e-4)
+    beta = rj.fit(series[0], RENEWAL).params["beta"]
+    assert rj.fit(series[0], RENEWAL, priors={"beta": dist.Uniform(0.15, 5 * beta)}).converged
+
+
+def test_a_flat_prior_hides_no_warning_and_a_restated_one_changes_no_error(series):
+    poisson = rj.Events.from_times(np.random.default_rng(0).uniform(0, 100, 100), end=100.0)
+    assert "beta" in rj.fit(poisson, HAWKES, priors={"beta": (1.0, np.inf)}).unidentified
+    default, restated = (rj.fit(series[0], RENEWAL, priors=own) for own in (None, {"alpha": (0.0, 0.25)}))
+    assert restated.stderr == pytest.approx(default.stderr, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("priors", "words"),
     [
@@ -90,6 +105,8 @@ def test_a_prior_holds_a_link_off_zero_and_one_that_rules_out_hawkes_leaves_out_
         ({"mu": (1, 0)}, "above 0"),
         ({"mu": stats.gamma(2)}, "log_prob"),
         ({"mu": 1.0}, "median"),
+        ({"mu": stats.gamma(2).logpdf}, "JAX log density"),
+        ({"mu": dist.Gamma(np.ones(3), 1.0)}, "of shape"),
         ([1, 2], "pair names"),
     ],
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import recjax as rj
-from recjax.fitting import hessians, optimiser
+from recjax.fitting import optimiser
 from recjax.fitting.objective import Options
 from recjax.fitting.renewal.objective import renewal_objective
 from recjax.fitting.search import search
@@ -37,14 +37,21 @@ def test_both_kinds_of_finite_difference_agree_with_automatic_derivatives(places
     objective, best = places_fit.maximum
     errors = np.linalg.cholesky(best.covariance)
     x = best.x + errors @ np.random.default_rng(0).normal(0, 0.3, len(best.x))
-    wanted = jax.jit(lambda x: hessians.automatic(objective.log_density, x))(x)
+    value, gradient = jax.jit(jax.value_and_grad(objective.log_density))(x)
+
+    @jax.jit
+    def second(u, v):
+        """In forward mode twice, since forward over reverse takes many minutes to compile."""
+        return jax.jvp(lambda x: jax.jvp(objective.log_density, (x,), (u,))[1], (x,), (v,))[1]
+
+    hessian = np.array([[second(u, v) for u in errors.T] for v in errors.T])
     near = objective.unvisited(x)._replace(hessian=-np.linalg.inv(best.covariance))
     assert objective.differenced
     for found in (objective.point(x, near), objective._replace(differenced=False).point(x, near)):
-        assert found.value == pytest.approx(wanted.value, abs=1e-8)
-        np.testing.assert_allclose(found.gradient @ errors, wanted.gradient @ errors, atol=1e-3)
-        np.testing.assert_allclose(errors.T @ found.hessian @ errors, errors.T @ wanted.hessian @ errors, atol=0.03)
-    np.testing.assert_allclose(objective.gradient(x)[1] @ errors, wanted.gradient @ errors, atol=1e-3)
+        assert found.value == pytest.approx(value, abs=1e-8)
+        np.testing.assert_allclose(found.gradient @ errors, gradient @ errors, atol=1e-3)
+        np.testing.assert_allclose(errors.T @ found.hessian @ errors, hessian, atol=0.03)
+    np.testing.assert_allclose(objective.gradient(x)[1] @ errors, gradient @ errors, atol=1e-3)
 
 
 def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_likelihood(places, places_fit):
@@ -69,6 +76,14 @@ def test_a_holiday_in_the_reports_is_not_taken_for_many_stray_ones(data_dir):
         optimiser.newton(objective, objective.unvisited(quiet), np.ones(len(quiet), bool), 200).point.value,
     ]
     assert search(objective, 200, test=False).log_density > max(others) - 0.01
+
+
+def test_a_null_with_several_modes_does_not_make_alpha_significant(data_dir):
+    """From the fit's own mode, the search at alpha = 0 ends 4 below its best."""
+    towns = np.genfromtxt(data_dir / "measles_england_wales.csv", delimiter=",", names=True, dtype=None)
+    cases = towns["cases"][towns["town"] == "Manchester"][450:488]
+    fit = rj.fit(rj.Counts.from_bins(14 * np.arange(39), cases, time_unit="day"), method="renewal")
+    assert fit.hawkes_test.p_value > 0.1
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """NUTS against closed forms and quadrature, its diagnostics against ArviZ's, and what takes its draws."""
 
 import dataclasses
+import json
 
 import arviz
 import jax
@@ -10,6 +11,7 @@ import pytest
 from scipy import stats
 
 import recjax as rj
+from recjax.cli import main
 from tests.fitting.test_posterior import HAWKES, POISSON, RENEWAL
 from tests.renewal import weeks
 
@@ -85,3 +87,35 @@ def test_draws_for_counts_match_quadrature_and_give_r_and_a_forecast(model):
     sampled, normal = (rj.reproduction_number(one).quantile() for one in (draws, fit))
     np.testing.assert_allclose(sampled, normal, rtol=0.03)
     assert not np.array_equal(sampled, normal)
+
+
+def scattered():
+    """A catalogue that is long enough for the search without exact Hessians."""
+    space = rj.spatial.Gaussian(0.02, region=[[0, 1], [0, 1]])
+    model = rj.Model(
+        rj.backgrounds.Constant(1.0), rj.productivities.Constant(0.5), rj.kernels.Omori(0.1, 2.5), None, space
+    )
+    return model, 850.0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [(rj.coupled([0.5, 0.5], np.full((2, 2), 0.3), 1.0, None), 200.0), scattered()])
+def test_groups_and_long_catalogues_are_sampled(case):
+    model, end = case
+    fixed = {name: value for name, value in model.params.items() if name != "kappa"}
+    fit = rj.fit(rj.simulate(KEY, model, end), model, fixed=fixed, priors={"kappa": (0.3, 1.0)})
+    draws = rj.sample(KEY, fit, chains=2, draws=60, warmup=60)
+    assert draws.params["kappa"].shape == (2, 60, *np.shape(model.params["kappa"]))
+    for name, row in draws.summary().iterrows():
+        assert row["mean"] == pytest.approx(fit.params[name], abs=0.6 * fit.stderr[name])
+        assert row["sd"] == pytest.approx(fit.stderr[name], rel=0.4)
+
+
+@pytest.mark.slow
+def test_the_command_line_samples_and_forecasts_from_the_draws(tmp_path):
+    np.savetxt(tmp_path / "times.csv", rj.simulate(KEY, HAWKES, 100.0).to_numpy(), header="time", comments="")
+    options = ["model=hawkes", "sample=nuts", "sample.draws=100", "sample.warmup=100", "fit.priors={beta:[1,1]}"]
+    assert main(["experiment=forecast", f"data.path={tmp_path}/times.csv", f"hydra.run.dir={tmp_path}", *options]) == 0
+    summary = json.loads((tmp_path / "result.json").read_text())["posterior"]["summary"]
+    assert summary["kappa"]["q0.025"] < 0.5 < summary["kappa"]["q0.975"]
+    assert len((tmp_path / "draws.csv").read_text().splitlines()) == 401

@@ -48,7 +48,7 @@ class CatalogueObjective(Objective):
     exact: bool = static(True)
 
     def log_likelihood(self, x: Array) -> Array:
-        logs, expected = self._terms(x)
+        logs, expected = self._terms(x, pairwise.values(self.to_model(x), self.data))
         return logs.sum() - expected
 
     def method(self) -> Method:
@@ -72,9 +72,9 @@ class CatalogueObjective(Objective):
         value, gradient = logs.sum() - expected + prior.value, scores.sum(axis=0) - of_expected + prior.gradient
         return Pass(Point(x, value, gradient, prior.hessian - scores.T @ scores), expected, logs)
 
-    def _terms(self, x: Array) -> tuple[Array, Array]:
+    def _terms(self, x: Array, found: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         model = self.to_model(x)
-        logs, excited = pairwise.terms(model, self.data, self.window[1], self.exact)
+        logs, excited = pairwise.terms(model, self.data, self.window[1], self.exact, found)
         return logs, excited + background_mass(model, *self.window).sum()
 
 

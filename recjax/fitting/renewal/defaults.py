@@ -177,7 +177,7 @@ def _transmission(counts: Counts, scales: Scales, delay: Array | None) -> Transm
     if len(scales.sizes) > 1:
         terms |= dict.fromkeys(_BETWEEN_GROUPS, 1.0) | {"sizes": scales.sizes}
     if scales.year or delay is not None:
-        span = np.ptp(known_edges(counts))
+        span = min(np.ptp(edges := known_edges(counts)), np.diff(edges).sum())
     if is_traced(delay):
         raise InputError("The default number of lags depends on the fixed delay, which is traced. Give a Transmission.")
     if scales.year:

@@ -136,7 +136,7 @@ def _doubts(fit: Fit, counts: Counts, ratios: dict[str, float]) -> tuple[list[st
     fit.details["kernel_error"] = tail = float(_tail(model, term(model.transmission, "lags") * period))
     if tail > _TAIL:
         found.append(f"{tail:.1%} of the delays are cut short at the last lag. Give a Transmission with more lags.")
-    if np.max(widths) > _UNEVEN * period or np.min(widths) < period / _UNEVEN:
+    if np.any(abs(np.log(np.diff(counts.edges).T / np.median(np.diff(counts.edges), axis=-1))) > np.log(_UNEVEN)):
         found.append(f"The periods differ in length, and the delay is counted as if all lasted {period:.3g}.")
     if counts.groups and (
         silent := [name for name, some in zip(counts.groups, reports.any(axis=0), strict=True) if not some]

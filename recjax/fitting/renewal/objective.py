@@ -76,6 +76,9 @@ class RenewalObjective(Objective):
     def method(self) -> Method:
         return Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
 
+    def null_starts(self) -> Array:
+        return self.starts[1:]
+
     def values(self, vectors: Array) -> Array:
         return self._terms(vectors).sum(axis=1) if self.few else super().values(vectors)
 
@@ -94,8 +97,8 @@ class RenewalObjective(Objective):
         return hessians.from_gradients(self.gradient, x, self.basis)
 
     def estimate(self, point: Point) -> tuple[Array, Array, Array]:
-        """Under the default priors, never wider than those, which is all that is known without convergence."""
-        least = 1e-14 if self.priors else LEAST_CURVATURE
+        """Never wider than the priors, which is all that is known without convergence."""
+        least = LEAST_CURVATURE * self.narrowing.min() ** 2 + 1e-14
         return point.x, self.covariance(point.hessian, least), np.ones(len(point.x))
 
     def predicted(self, x: Array) -> Predicted:
@@ -173,16 +176,16 @@ def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> R
         start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
     centre, own = _sheared(mapping, scales.busy, start), entries_named(mapping, *objective.priors)
     shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(mapping, scales.busy, start) if len(own) else np.eye(0)
-    start += objective.few * _NOISY * entries_named(mapping, *_NOISE) * widths
     given = jnp.where(own, jnp.inf, widths)
     for name, prior in objective.priors.items():
         if isinstance(prior, Normal):
             chosen, median = entries_named(mapping, name), to_real(jnp.asarray(prior.median), *limits_of(mapping))
             start, given = jnp.where(chosen, median, start), jnp.where(chosen, prior.deviation, given)
-    steps = jnp.minimum(widths, given)
+    noisy = start + _NOISY * (entries_named(mapping, *_NOISE) & ~own) * widths
+    starts, steps = jnp.stack([noisy, start]) if objective.few else start[None], jnp.minimum(widths, given)
     basis = jnp.where(own[:, None], np.eye(len(own)), shear) * steps / 2
     found = {"centre": centre, "precision": ~own / widths, "busy": scales.busy, "narrowing": steps / given}
-    return objective._replace(basis=basis, starts=start[None], **found)
+    return objective._replace(basis=basis, starts=starts, **found)
 
 
 _gradient = compiled(jax.jit(lambda objective, x: jax.value_and_grad(objective.log_density)(x)))
