@@ -16,3 +16,8 @@ def first_few(names: Sequence[str], most: int = 8) -> str:
     return (
         ", ".join(names) if len(names) <= most else f"{', '.join(names[: most - 2])} and {len(names) - most + 2:,} more"
     )
+
+
+def p_in_words(value: float) -> str:
+    """Such as "p = 0.034"."""
+    return f"p = {value:.2g}" if value > 1e-300 else "p < 1e-300"

@@ -17,13 +17,15 @@ def on_events(seed):
     yield "simulate", (events := rj.simulate(key, model, end=200.0))
     yield "simulate_totals", rj.simulate_totals(key, model, [10.0 + seed], 4)
     yield "simulate_sums", rj.simulate_sums(key, model, [10.0 + seed], productivity_of)
-    for name in ("log_likelihood", "intensity", "compensator", "productivity", "rescale"):
+    for name in ("log_likelihood", "intensity", "compensator", "productivity", "rescale", "sampling_error"):
         yield name, getattr(rj, name)(model, events)
     yield "superthin", rj.superthin(key, model, events)
     yield "decluster", rj.decluster(model, events).most_likely()
     yield "unconstrain", rj.unconstrain(model).to_vector()
     yield "solve", rj.solve(events, rj.hawkes(1.0, 0.5, 1.0 + seed)).intervals()
     yield "fit", (fit := rj.fit(events))
+    yield "posterior", (found := rj.posterior(events.pad(768))).log_density(found.start)
+    yield "sample", rj.sample(key, fit, chains=1, draws=8, warmup=50)
     yield "forecast", rj.forecast(key, fit, horizon=2, period=2.0, paths=32)
     yield "study", rj.study(key, rj.studies.totals, 8, {"model": rj.recursive(0.4, 2.0, 1.0), "horizons": [10.0]})
 

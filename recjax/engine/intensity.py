@@ -198,9 +198,8 @@ def _intensity(model: Model, events: Events, elapsed: Array, locations: Array | 
             rates = over_groups(model, lambda one: one.background.rate(series.start + flat))
             rates += scan.excitation(model, series, flat)[0] if flat.size else 0
         else:
-            rates = pairwise.intensity(
-                model, series, flat, None if locations is None else locations.reshape(flat.size, -1), known
-            )
+            places = None if locations is None else locations.reshape(flat.size, -1)
+            rates = pairwise.intensity(model, series, flat, places, known)
         return _at_times(model, series, elapsed, rates)
 
     return over_series(one, events, elapsed)
@@ -212,12 +211,10 @@ def _compensator(model: Model, events: Events, elapsed: Array | None, known: Arr
     def one(series: Events, elapsed: Array | None) -> Array:
         elapsed = series.layout.elapsed if elapsed is None else elapsed
         flat = elapsed.ravel()
-        excited = (
-            scan.excitation(model, series, flat)[1]
-            if scan.applies(model)
-            else pairwise.excitation_integral(model, series, flat, known)
-        )
-        total = background_mass(model, series.start, flat) + excited
-        return _at_times(model, series, elapsed, total)
+        if scan.applies(model):
+            excited = scan.excitation(model, series, flat)[1]
+        else:
+            excited = pairwise.excitation_integral(model, series, flat, known)
+        return _at_times(model, series, elapsed, background_mass(model, series.start, flat) + excited)
 
     return over_series(one, events, elapsed)

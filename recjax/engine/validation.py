@@ -41,9 +41,7 @@ def check_model(model: Model) -> None:
             raise InputError(f"The pattern has an area of {covered:.6g}, and the region {area:.6g}. Match them.")
         if isinstance(model.pattern, Districts) and not is_traced((space, model.pattern.sides)):
             corners, box = np.reshape(model.pattern.sides, (-1, 2)), np.asarray(space.region)
-            if np.any(
-                np.abs(np.column_stack([corners.min(axis=0), corners.max(axis=0)]) - box) > MISMATCH * np.diff(box)
-            ):
+            if np.any(np.abs(np.quantile(corners, [0, 1], axis=0).T - box) > MISMATCH * np.diff(box)):
                 raise InputError("The districts lie elsewhere than the region. Give that region to Districts.of.")
 
 
@@ -85,9 +83,8 @@ def check_precision(model: Model, events: Events) -> None:
         between_events = (row > 0) & (row < np.asarray(events.count)[..., None])
         blurred = between_events & (gaps < 2 * np.spacing(np.float32(duration))[..., None])
         # In float64 data a gap of 0 is a true tie; in a float32 simulation it is rounding.
-        if np.sum(blurred & ((gaps > 0) | (gaps.dtype == np.float32))) > max(0.005 * events.total, 2) * (
-            model.space is None
-        ):
+        allowed = max(0.005 * events.total, 2) if model.space is None else 0
+        if np.sum(blurred & ((gaps > 0) | (gaps.dtype == np.float32))) > allowed:
             trouble = "many events are closer than it can tell apart over this window"
     if trouble:
         message = f'The result is inaccurate in float32: {trouble}. Call jax.config.update("jax_enable_x64", True).'

@@ -41,11 +41,9 @@ def in_plane(events: Events, model: Model, centre: tuple[float, float] | None) -
         return events
     moved = events.recentred(centre)
     # Fitted events lie on the sides of a region that is their bounding box, where rounding could put them outside.
+    places = np.asarray(moved.locations)
     if model.space.border is not None:
         outline = model.space.outline()
-        return moved._replace(
-            locations=regions.drawn_in(outline, np.asarray(moved.locations), 1e-3 * outline.area**0.5)
-        )
-    places, (low, high) = np.asarray(moved.locations), np.asarray(model.space.region).T
-    inside = np.clip(places, low, high)
+        return moved._replace(locations=regions.drawn_in(outline, places, 1e-3 * outline.area**0.5))
+    inside = np.clip(places, *np.asarray(model.space.region).T)
     return moved._replace(locations=np.where(np.abs(inside - places) < _ROUNDING, inside, places))

@@ -59,9 +59,8 @@ def assemble(
     mapping, status, size = objective.mapping, Status(int(found.status)), len(objective.mapping.names)
     x, covariance = found.x[:size], found.covariance[:size, :size]
     values, jacobian = values_at(mapping, x)
-    model = jax.tree.map(
-        lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), unflatten(mapping.template, values)
-    )
+    model = unflatten(mapping.template, values)
+    model = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), model)
     of_level, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
     of_level = of_level[positions_of(mapping)] * jacobian
     natural = covariance * np.outer(jacobian, jacobian)

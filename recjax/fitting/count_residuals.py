@@ -19,6 +19,7 @@ from recjax.engine.renewal import filtering
 from recjax.engine.renewal.equations import OFFSET
 from recjax.engine.renewal.filtering import Predicted
 from recjax.engine.renewal.observation import ReportLaw
+from recjax.errors import p_in_words
 from recjax.fitting.binned.objective import FilterObjective
 from recjax.fitting.renewal.objective import padded_counts
 from recjax.model import Model, to_all_groups, unflatten
@@ -134,14 +135,14 @@ def _checked(
     if uniformity < _SIGNIFICANT and (known.sum() < _MANY or abs(inside - 0.9) > _SLIGHT / 2):
         warnings.append(
             f"The model does not describe the spread of these counts: its residuals are not uniform "
-            f"({_p(uniformity)}), and {inside:.0%} of counts lie in its 90% bands."
+            f"({p_in_words(uniformity)}), and {inside:.0%} of counts lie in its 90% bands."
         )
     if independence < _SIGNIFICANT and (known.sum() < _MANY or np.abs(correlations).max() > 2 * _SLIGHT):
         lag = int(np.argmax(np.abs(correlations)))
         warnings.append(
             f"The model does not describe the course of these counts: its residuals are correlated "
-            f"({correlations[lag]:.2f} at lag {lag + 1}, {_p(independence)}). Transmission or reporting may vary in "
-            "a way that it lacks; read the parameters as averages."
+            f"({correlations[lag]:.2f} at lag {lag + 1}, {p_in_words(independence)}). Transmission or reporting may "
+            "vary in a way that it lacks; read the parameters as averages."
         )
     worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
     if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
@@ -187,7 +188,3 @@ def _ljung_box(residuals: np.ndarray) -> tuple[np.ndarray, float]:
     products = np.array([np.sum(centred[lag:] * centred[:-lag]) for lag in lags])
     correlations = products / np.maximum(pairs, 1) / (residuals[known].var() + 1e-300)
     return correlations, float(chdtrc(np.count_nonzero(pairs), np.sum(pairs * correlations**2)))
-
-
-def _p(value: float) -> str:
-    return f"p = {value:.1g}" if value > 1e-300 else "p < 1e-300"

@@ -30,9 +30,8 @@ def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         # A link near 0 has a huge error on the log scale, which would spoil the precision of the other draws.
         vague = [may_vanish(fit.model, name) and not fit.stderr[name] < fit.params[name] for name in fit.free]
         jacobian = np.where(vague, 0.0, jacobian)
-        return to_real(values, lower, upper), np.nan_to_num(
-            fit.covariance * np.outer(jacobian, jacobian), posinf=0, neginf=0
-        )
+        covariance = np.nan_to_num(fit.covariance * np.outer(jacobian, jacobian), posinf=0, neginf=0)
+        return to_real(values, lower, upper), covariance
 
 
 def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:

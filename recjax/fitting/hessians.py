@@ -30,9 +30,7 @@ def automatic(function: Callable[[Array], Array], x: Array) -> Point:
     """Forward mode over reverse mode."""
 
     def columns(directions: Array) -> tuple[Array, Array, Array]:
-        along = jax.vmap(
-            lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)), out_axes=(None, 0)
-        )
+        along = jax.vmap(lambda one: jax.jvp(jax.value_and_grad(function), (x,), (one,)), out_axes=(None, 0))
         (value, gradient), (_, block) = along(directions)
         return value, gradient, block
 

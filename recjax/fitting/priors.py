@@ -49,7 +49,7 @@ def checked_priors(mapping: Unconstrained, given: Mapping[str, Any] | None) -> P
             continue
         value = jax.ShapeDtypeStruct(np.ones(chosen.sum()).squeeze().shape, jnp.result_type(float))
         try:
-            np.broadcast_to(np.zeros(jax.eval_shape(Partial.__call__, found[name], value).shape), value.shape)
+            np.broadcast_to(np.zeros(jax.eval_shape(lambda f, x: f(x), found[name], value).shape), value.shape)
         except (TypeError, ValueError, AttributeError) as error:
             raise InputError(f"The prior of {name} must be a JAX log density of shape {value.shape}.") from error
     return found

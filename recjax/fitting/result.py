@@ -17,7 +17,7 @@ from recjax.data import Counts, Events, in_groups
 from recjax.data.projection import checked_centre
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
-from recjax.errors import InputError
+from recjax.errors import InputError, p_in_words
 from recjax.fitting.alignment import in_plane, on_clock
 from recjax.fitting.profile import Maximum, link_interval, profile_interval
 from recjax.model import Model, belongs, declarations_of, entries, from_real, is_link, labelled, may_vanish, to_real
@@ -160,8 +160,7 @@ class Fit:
             raise InputError("The fit has groups, but the data have none. Give group= or groups=, or read with by=.")
         found: Any = data if self.groups in (None, data.groups) else in_groups(data, self.groups or ())
         found = in_plane(found, self.model, self.centre) if isinstance(found, Events) else found
-        found = on_clock(found, self.model, self.origin, bool((self.details.get("overdispersion") or {}).get("season")))
-        return found
+        return on_clock(found, self.model, self.origin, bool((self.details.get("overdispersion") or {}).get("season")))  # type: ignore[return-value]
 
     def unit(self, name: str) -> str:
         """The unit of a parameter in words; empty if it has none."""
@@ -184,9 +183,7 @@ class Fit:
         width = max(map(len, ["parameter", *shown.values()]))
         lines = [f"Warning: {warning}" for warning in self.warnings]
         cases = f"{self.n_events:,} case{'s' * (self.n_events != 1)}"
-        lines.append(
-            f"Fit to {cases} ({self.method}, {self.estimator}): {'converged' if self.converged else 'NOT converged'}"
-        )
+        lines.append(f"Fit to {cases} ({self.method}, {self.estimator}): {'NOT ' * (not self.converged)}converged")
         lines.append(f"  {'parameter':{width}} {'estimate':>11} {'std. error':>11}  {'95% interval':24} unit")
         for name, label in shown.items():
             value = self.params[name]
@@ -203,8 +200,7 @@ class Fit:
             f"background share {self.background_share:.2%}, expected/observed cases {self.integral_ratio:.4f}"
         )
         if self.hawkes_test is not None:
-            statistic, p_value, _ = self.hawkes_test
-            significance = f"p = {p_value:.2g}" if p_value > 1e-300 else "p < 1e-300"
+            statistic, significance = self.hawkes_test.statistic, p_in_words(self.hawkes_test.p_value)
             lines.append(f"  against Hawkes (alpha = 0): likelihood ratio {statistic:,.2f}, {significance}")
         return "\n".join(lines)
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from recjax.core import Array, modes, select, whole
+from recjax.core import Array, select, whole
 from recjax.core.compiling import array_module, in_turn, when
 from recjax.errors import InputError
 from recjax.fitting import optimiser
@@ -80,6 +79,9 @@ def search(
         nulls += [Stage(start, null=True) for start in objective.null_starts()]
         stages += [*nulls, Stage(stages[0].start, origin=Origin.PREVIOUS)]
 
+    def likelihood(found: Search) -> Array:
+        return xp.where(found.point.value > -np.inf, found.point.value - objective.prior_at(found.point.x), -np.inf)
+
     def run(so_far: _Progress, row: tuple[Array, ...]) -> _Progress:
         (best, null, previous, iterations), (x, promise, held, origin, number) = so_far, row
         settled = (best.status == Status.CONVERGED) & xp.asarray(objective.settled(best.point))
@@ -90,8 +92,8 @@ def search(
         if guess is not None:
             start = start._replace(hessian=(number == 0) * guess)
         if projects:
-            lead = best.point.value - null.point.value
-            wanted = xp.where(origin == Origin.PREVIOUS, lead < -1e-3, xp.where(held, lead > _DOUBTFUL, wanted))
+            wanted = xp.where(held, likelihood(best) > likelihood(null) + _DOUBTFUL, wanted)
+            wanted = xp.where(origin == Origin.PREVIOUS, null.point.value > best.point.value + 1e-3, wanted)
             start = when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
         if xp is np and not wanted:
             return so_far._replace(previous=_bare(start))
@@ -107,7 +109,7 @@ def search(
     columns = (*map(xp.array, zip(*stages, strict=True)), np.arange(len(stages)))
     best, null, _, iterations = in_turn(xp, run, first, columns)
     with np.errstate(all="ignore"):
-        value, null_value = (one.point.value - objective.prior_at(one.point.x) for one in (best, null))
+        value, null_value = likelihood(best)[()], likelihood(null)[()]
         found = Estimate(*objective.estimate(best.point), best.point.value, value, best.status, iterations)
     tested = any(stage.null for stage in stages)
     return found._replace(null_log_likelihood=null_value, null_status=null.status) if tested else found
@@ -129,6 +131,3 @@ def _projected(objective: Objective, point: Point, alpha: np.ndarray) -> Point:
 
 def _bare(point: Point) -> Point:
     return Point(point.x, point.value, None, None)
-
-
-traced_search = jax.jit(modes.boundary(search), static_argnums=2)

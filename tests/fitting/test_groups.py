@@ -110,4 +110,4 @@ def test_a_structured_coupling_with_other_parts_is_recovered():
     fit = rj.fit(rj.simulate(jax.random.key(0), truth, 1500.0), truth.with_params(kappa=[0.1] * 3, decay=0.5))
     error = rj.unconstrain(fit.model).to_vector() - rj.unconstrain(truth).to_vector()
     assert fit.converged
-    assert np.all(np.abs(error) < 4 * np.sqrt(np.diag(fit.maximum.covariance)))
+    assert np.all(np.abs(error) < 4 * np.sqrt(np.diag(fit.maximum.estimate.covariance)))

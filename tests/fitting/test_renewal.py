@@ -48,7 +48,7 @@ def test_both_kinds_of_finite_difference_agree_with_automatic_derivatives(places
     near = objective.unvisited(x)._replace(hessian=-np.linalg.inv(best.covariance))
     assert objective.differenced
     for found in (objective.point(x, near), objective._replace(differenced=False).point(x, near)):
-        assert found.value == pytest.approx(value, abs=1e-8)
+        assert found.value == pytest.approx(float(value), abs=1e-8)
         np.testing.assert_allclose(found.gradient @ errors, gradient @ errors, atol=1e-3)
         np.testing.assert_allclose(errors.T @ found.hessian @ errors, hessian, atol=0.03)
     np.testing.assert_allclose(objective.gradient(x)[1] @ errors, gradient @ errors, atol=1e-3)
@@ -78,12 +78,10 @@ def test_a_holiday_in_the_reports_is_not_taken_for_many_stray_ones(data_dir):
     assert search(objective, 200, test=False).log_density > max(others) - 0.01
 
 
-def test_a_null_with_several_modes_does_not_make_alpha_significant(data_dir):
-    """From the fit's own mode, the search at alpha = 0 ends 4 below its best."""
-    towns = np.genfromtxt(data_dir / "measles_england_wales.csv", delimiter=",", names=True, dtype=None)
-    cases = towns["cases"][towns["town"] == "Manchester"][450:488]
-    fit = rj.fit(rj.Counts.from_bins(14 * np.arange(39), cases, time_unit="day"), method="renewal")
-    assert fit.hawkes_test.p_value > 0.1
+def test_a_false_mode_does_not_make_alpha_significant(data_dir):
+    """From much noise alone, the search ends 5 below the best mode, with a p-value of 0.005."""
+    cases = np.genfromtxt(data_dir / "la_measles_weekly.csv", delimiter=",", names=True)["cases"][1300:1360]
+    assert rj.fit(weeks(1e5 * cases), method="renewal").hawkes_test.p_value > 0.1
 
 
 @pytest.mark.slow

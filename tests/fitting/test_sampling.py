@@ -77,8 +77,8 @@ def test_draws_for_counts_match_quadrature_and_give_r_and_a_forecast(model):
     draws, posterior = rj.sample(KEY, fit, draws=500, warmup=150), rj.posterior(counts, model, **options)
     grid = np.log(fit.params["kappa"]) + np.linspace(-8, 8, 201) * fit.stderr["kappa"] / fit.params["kappa"]
     weights = jax.nn.softmax(jax.vmap(posterior.log_density)(grid[:, None]))
-    mean, logs = weights @ grid, np.log(draws.params["kappa"])
-    deviation = (weights @ (grid - mean) ** 2) ** 0.5
+    mean, logs = float(weights @ grid), np.log(draws.params["kappa"])
+    deviation = float(weights @ (grid - mean) ** 2) ** 0.5
     assert logs.mean() == pytest.approx(mean, abs=4 * deviation / draws.ess_bulk["kappa"] ** 0.5)
     assert logs.std() == pytest.approx(deviation, rel=0.12)
     # This posterior is nearly normal, so the draws change little.
@@ -89,19 +89,18 @@ def test_draws_for_counts_match_quadrature_and_give_r_and_a_forecast(model):
     assert not np.array_equal(sampled, normal)
 
 
-def scattered():
-    """A catalogue that is long enough for the search without exact Hessians."""
-    space = rj.spatial.Gaussian(0.02, region=[[0, 1], [0, 1]])
-    model = rj.Model(
-        rj.backgrounds.Constant(1.0), rj.productivities.Constant(0.5), rj.kernels.Omori(0.1, 2.5), None, space
-    )
-    return model, 850.0
+@pytest.mark.slow
+def test_a_long_catalogue_has_the_reverse_mode_that_a_sampler_needs():
+    parts = rj.backgrounds.Constant(1.0), rj.productivities.Constant(0.5), rj.kernels.Omori(0.1, 2.5)
+    model = rj.Model(*parts, space=rj.spatial.Gaussian(0.02, region=[[0, 1], [0, 1]]))
+    objective, best = rj.fit(rj.simulate(KEY, model, 850.0), model, fixed={"c": 0.1, "p": 2.5, "sigma": 0.02}).maximum
+    np.testing.assert_allclose(jax.grad(objective.log_density)(best.x + 0.1), objective.gradient(best.x + 0.1)[1])
+    assert objective.method().bfgs_steps
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [(rj.coupled([0.5, 0.5], np.full((2, 2), 0.3), 1.0, None), 200.0), scattered()])
-def test_groups_and_long_catalogues_are_sampled(case):
-    model, end = case
+def test_groups_are_sampled():
+    model, end = rj.coupled([0.5, 0.5], np.full((2, 2), 0.3), 1.0, None), 200.0
     fixed = {name: value for name, value in model.params.items() if name != "kappa"}
     fit = rj.fit(rj.simulate(KEY, model, end), model, fixed=fixed, priors={"kappa": (0.3, 1.0)})
     draws = rj.sample(KEY, fit, chains=2, draws=60, warmup=60)

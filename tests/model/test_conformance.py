@@ -106,13 +106,14 @@ def test_it_traces_with_concrete_arrays_closed_over(case):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:c is not identified")  # rightly, under a tapered kernel with p below 1
 def test_recovery_from_its_own_simulation_and_a_round_trip(case, tmp_path):
     mapping = rj.unconstrain(case.model)
     start = mapping.to_model(mapping.to_vector() + 0.3)
     fit = rj.fit(case.simulated, start)
     assert fit.converged
     error = np.asarray(mapping.to_vector(fit.model) - mapping.to_vector())
-    assert error @ np.linalg.solve(fit.maximum.covariance, error) < stats.chi2(len(error)).isf(1e-4)
+    assert error @ np.linalg.solve(fit.maximum.estimate.covariance, error) < stats.chi2(len(error)).isf(1e-4)
     assert fit.integral_ratio == pytest.approx(
         1, abs=0.02 if "levels" in case.model.params else 1e-5
     )  # knots are fixed

@@ -155,11 +155,7 @@ class _Variables:
         if order < 2:
             return list(jax.value_and_grad(function)(point)) if order else [function(point)]
         (value, gradient), hessian_along = jax.linearize(jax.value_and_grad(function), point)
-        return [
-            value,
-            gradient,
-            lax.map(lambda direction: hessian_along(direction)[1], modes.vary(jnp.eye(len(point)))),
-        ]
+        return [value, gradient, lax.map(hessian_along, modes.vary(jnp.eye(len(point))))[1]]
 
     def _row(
         self, vector: Array, constants: Any, state: Array, gap: Array, weight: Array, live: Array, *columns: Array

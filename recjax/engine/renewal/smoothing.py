@@ -32,10 +32,8 @@ def log_reproduction(model: Model, steps: Step) -> Array:
         """`later` is how far the reports from the next period on move its prior mean, and its covariance given them."""
         (moved, left), (gain, seen, prior, shift) = later, now
         mean, covariance = (gain @ moved[..., None])[..., 0], seen + gain @ (left - prior) @ gain.mT
-        return (mean[:, lasting] + shift, covariance[:, lasting][:, :, lasting]), (
-            mean @ chosen,
-            covariance @ chosen @ chosen,
-        )
+        earlier = mean[:, lasting] + shift, covariance[:, lasting][:, :, lasting]
+        return earlier, (mean @ chosen, covariance @ chosen @ chosen)
 
     moves, variances = lax.scan(back, (0 * shift[-1], prior[-1]), (gains, seen, prior, shift), reverse=True)[1]
     centre = steps.log_reproduction

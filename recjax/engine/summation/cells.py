@@ -37,13 +37,9 @@ def expected_in_cells(
             shares = inside * np.asarray(one.space.background_density(cell_centres(edges)))
         else:
             shares = one.pattern.in_cells(edges, inside)
-        total += (
-            shares / max(shares.sum(), 1e-300) * one.space.area * float(one.background.integral(start, end - start))
-        )
-        growth = growth_of(one)
-        widths = (
-            np.zeros(len(places)) if one.marks is None or growth is None else growth / 2 * (marks - one.marks.reference)
-        )
+        shares, growth = shares / max(shares.sum(), 1e-300), growth_of(one)
+        total += shares * one.space.area * float(one.background.integral(start, end - start))
+        widths = 0 * sent[0] if one.marks is None or growth is None else growth / 2 * (marks - one.marks.reference)
         for band in np.unique(bands := np.round(widths / _BAND)[sent[group] > 0]):
             own = np.flatnonzero(sent[group] > 0)[bands == band]
             stretch = np.exp(np.average(widths[own], weights=sent[group, own]))
@@ -79,14 +75,9 @@ def _mass(space: spatial.Space, places: Array, stretch: Array | None) -> Array:
 def _shares(space: spatial.Space, sides: Array, steps: Array) -> Array:
     """A kernel narrower than a cell is badly sampled, so the central cell takes whatever mass the others leave."""
     shares = Spread(space, None).density(tuple(jnp.meshgrid(steps * sides[0], steps * sides[1], indexing="ij")))
-    shares = (shares * sides.prod()).at[len(steps) // 2, len(steps) // 2].set(0.0)
+    shares = (shares * sides.prod()).at[(centre := (len(steps) // 2,) * 2)].set(0.0)
     whole = space._replace(region=len(steps) / 2 * sides[:, None] * np.array([-1, 1]), border=None).mass(0 * sides)
-    left = whole - shares.sum()
-    return (
-        (shares * jnp.minimum(whole / (shares.sum() + 1e-300), 1.0))
-        .at[len(steps) // 2, len(steps) // 2]
-        .set(left.clip(0))
-    )
+    return (shares * jnp.minimum(whole / (shares.sum() + 1e-300), 1.0)).at[centre].set((whole - shares.sum()).clip(0))
 
 
 @jax.jit

@@ -76,9 +76,8 @@ class CoupledObjective(EventObjective):
 
     @partial(compiled, vectorised=True)
     def point(self, x: Array, near: Point) -> Point:
-        _, value, gradient, hessian, _ = hessians.automatic(
-            lambda at: self._likelihood(at) + self._prior(at), self._shares(x)
-        )
+        found = hessians.automatic(lambda at: self._likelihood(at) + self._prior(at), self._shares(x))
+        value, gradient, hessian = found[1:4]
         first, second = jnp.where(self._links(), 2 * x, 1.0), jnp.where(self._links(), 2 * gradient, 0.0)
         # At a link of 0 the likelihood falls with a gradient g. A curvature of g² gives the interval that this implies.
         natural = hessian - jnp.diag(jnp.where(self._links(), gradient**2, 0.0))
@@ -108,11 +107,8 @@ class CoupledObjective(EventObjective):
             shares: dict[str, Array] = {"kappa": _OWN, "spill": 1 - _OWN}
             if isinstance(model.coupling, couplings.Matrix):
                 shares = {"kappa": _OWN * np.eye(size) + (1 - _OWN) / size}
-            links = {
-                name: ratio * shares.get(name, 0.5) / unit
-                for name, unit in link_units(start, rates).items()
-                if name != "mu"
-            }
+            units = link_units(start, rates)
+            links = {name: ratio * shares.get(name, 0.5) / units[name] for name in units if name != "mu"}
             return self._vector(with_values(start, links))
 
         return jax.vmap(vector)(*starts.grid(model, 0.003 * size * self.gap(), self.longest_delay(), ratios))
@@ -157,10 +153,11 @@ class CoupledObjective(EventObjective):
             total += log_prior(self.mapping, self.priors, jnp.where(links, logs, shares))
         if sparsity := getattr(model.coupling, "sparsity", 0.0):
             between = [name.startswith("kappa") and len(set(name[6:-1].split(","))) == 2 for name in self.mapping.names]
-            total -= sparsity * jnp.sum(
-                flatten(model)[positions_of(self.mapping)] * self._units(model) * np.array(between)
-            )
+            total -= sparsity * jnp.sum(self._shares_of(model) * np.array(between))
         return total
+
+    def _shares_of(self, model: Model) -> Array:
+        return flatten(model)[positions_of(self.mapping)] * self._units(model)
 
     def _units(self, model: Model) -> Array:
         units = link_units(model, group_rates(model, self.data))
@@ -173,8 +170,7 @@ class CoupledObjective(EventObjective):
         return unflatten(model, flatten(model).at[positions_of(self.mapping)[links]].set(values))
 
     def _vector(self, model: Model) -> Array:
-        shares = flatten(model)[positions_of(self.mapping)] * self._units(model)
-        return jnp.where(self._links(), jnp.sqrt(jnp.maximum(shares, 1e-4)), self.mapping.to_vector(model))
+        return jnp.where(self._links(), jnp.sqrt(self._shares_of(model).clip(1e-4)), self.mapping.to_vector(model))
 
 
 def group_cases(model: Model, events: Events) -> Array:

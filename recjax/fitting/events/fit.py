@@ -1,6 +1,7 @@
 """Fitting exact event times: the solver, and what the host then says about its answer."""
 
 import dataclasses
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from recjax.fitting.events.objective import EventObjective, has_lanes
 from recjax.fitting.objective import Objective, Options
 from recjax.fitting.poisson import background_log_likelihood
 from recjax.fitting.result import Fit
-from recjax.fitting.search import Estimate, search, traced_search
+from recjax.fitting.search import Estimate, search
 from recjax.model import (
     Model,
     area_of,
@@ -42,7 +43,7 @@ _ROUGH = 0.03  # the error of a sampled log intensity
 _SLOW = 1 / 8  # of the window
 _background, _intensity = quickly_compiled(background_rate), quickly_compiled(intensity)
 _expected, _errors = quickly_compiled(expected_cases), quickly_compiled(accuracy.log_errors)
-_whole_search = compiled(search, vectorised=True)
+_whole_search = lru_cache(8)(lambda optimizer: compiled(partial(search, optimizer=optimizer), vectorised=True))
 _share_within = quickly_compiled(lambda model, lag: over_groups(model, lambda one: one.kernel.cdf(lag)).min())
 
 
@@ -112,11 +113,9 @@ def _column(events: Events, name: str) -> np.ndarray:
 
 def _solved(objective: EventObjective, options: Options, each: bool) -> _Found:
     events = objective.data
-    if options.optimizer is not None:
-        estimate = Estimate(*map(np.asarray, traced_search(objective, options.limit, options.optimizer)))
-    else:  # for a short series, steering from Python would take most of the time
-        whole = objective.in_lanes() and events.times.shape[-1] < LONG_SERIES
-        estimate = (_whole_search if whole else search)(objective, options.limit)
+    # For a short series, steering from Python would take most of the time.
+    whole = options.optimizer is not None or (objective.in_lanes() and events.times.shape[-1] < LONG_SERIES)
+    estimate = (_whole_search(options.optimizer) if whole else search)(objective, options.limit)
     model = model_at(objective.mapping, estimate.x)
     expected, imported = map(np.asarray, _expected(model, events))
     if each:

@@ -75,11 +75,8 @@ class EventObjective(Objective):
             stages = [stage._replace(**half) for stage in stages for half in halves]  # type: ignore[arg-type]
         rare = ordinary + xp.argmax(values[ordinary:-1])
         always = type(self.mapping.template.productivity) is not productivities.Constant and not costly
-        return [
-            *stages,
-            Stage(self.starts[rare], np.inf if always else promise[rare]),
-            Stage(self.starts[-1], promise[-1]),
-        ]
+        stages.append(Stage(self.starts[rare], np.inf if always else promise[rare]))
+        return [*stages, Stage(self.starts[-1], promise[-1])]
 
     def cases(self) -> Array:
         """Their number, and at least 1."""
@@ -109,9 +106,8 @@ class EventObjective(Objective):
     def steps(self) -> Array:
         """The basis."""
         typical = self.mapping.to_vector(starts.matched(self.mapping.template, self.rate(), 0.5, self.gap()))
-        return starts.basis(
-            self.mapping, typical, self.rate(), jnp.min(self.data.start), jnp.max(self.data.layout.duration)
-        )
+        window = jnp.min(self.data.start), jnp.max(self.data.layout.duration)
+        return starts.basis(self.mapping, typical, self.rate(), *window)
 
 
 @compiled

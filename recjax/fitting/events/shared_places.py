@@ -39,11 +39,8 @@ def parted(model: Model, events: Events, precision: float) -> Events:
     for series in events.unstack():
         contains = space.contains if space.border is None else partial(regions.covers, space.outline())
         if has_zones(model):
-            zones, group = (
-                [regions.from_sides(zone) for zone in np.asarray(space.border)],
-                columns_with_history(series)["group"],
-            )
-            contains = partial(_in_own_zone, zones, group)
+            zones = [regions.from_sides(zone) for zone in np.asarray(space.border)]
+            contains = partial(_in_own_zone, zones, columns_with_history(series)["group"])
         moved.append(moved_within(series, precision / 2, 0, contains, repeats=True))
     return Events.stack(moved) if np.ndim(events.count) else moved[0]
 

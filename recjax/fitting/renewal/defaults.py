@@ -104,11 +104,8 @@ class Scales(NamedTuple):
 def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, covariates: Any) -> Model:
     """`form` with the default for each of coupling, transmission and reporting that it lacks."""
     if has_groups(counts) and form.coupling is None:
-        productivity = (
-            form.productivity._replace(kappa=1.0) if hasattr(form.productivity, "kappa") else form.productivity
-        )
         coupling = couplings.Uniform(1.0, _SPILL, scales.sizes) if len(scales.sizes) > 1 else couplings.Matrix([[1.0]])
-        form = form._replace(productivity=productivity, coupling=coupling)
+        form = with_values(form, {"kappa": 1.0})._replace(coupling=coupling)
     transmission: Any = form.transmission or _transmission(counts, scales, delay)
     if covariates is not None:
         transmission = dataclasses.replace(transmission, **_covariates(covariates, counts, scales))

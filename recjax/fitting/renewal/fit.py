@@ -84,16 +84,14 @@ def _levels(model: Model, period: float) -> dict[str, float]:
     part = model.transmission
     season = np.asarray(term(part, "season", np.zeros((1, 2))))
     angles = 2 * np.pi * np.outer(np.linspace(0, 1, 366), np.arange(1, len(season) + 1))
-    drifts = [
-        (term(part, f"{name}drift") ** 2, term(part, f"{name}persistence", 1.0)) for name in ("", "slow_", "common_")
-    ]
-    variance = sum(np.mean(each) for each, _ in drifts)
+    variance = kept = 0.0
+    for kind in ("", "slow_", "common_"):
+        each, time = term(part, f"{kind}drift") ** 2, term(part, f"{kind}persistence", 1.0)
+        variance, kept = variance + np.mean(each), kept + np.mean(each * np.exp(-period / time))
     return {
         "reporting": float(np.mean(term(model.reporting, "error"))),
         "transmission": float(np.sqrt(variance)),
-        "persistence": float(
-            sum(np.mean(each * np.exp(-period / time)) for each, time in drifts) / (variance + 1e-300)
-        ),
+        "persistence": float(kept / (variance + 1e-300)),
         "stray": float(np.mean(term(model.reporting, "stray"))),
         "season": float(np.expm1(np.max(np.cos(angles) @ season[:, 0] + np.sin(angles) @ season[:, 1]))),
     }
@@ -117,17 +115,15 @@ def _doubts(fit: Fit, counts: Counts, ratios: dict[str, float]) -> tuple[list[st
     """The parameters that rest on their priors, and the warnings that are particular to this model."""
     widths, model, lost, found = np.diff(counts.edges).ravel(), fit.model, [], []
     period, reports = float(np.median(widths)), counts.reported.reshape(len(widths), -1)
+    delays = [name for name in fit.free if belongs(name, model.kernel)]
     if (reported := int(reports.any(axis=1).sum())) < _FEWEST_REPORTS:
         lost = list(fit.free)
         found.append(f"The parameters rest on their priors: too few periods are reported ({reported}). Add data.")
-    elif vague := [
-        name for name in ratios if ratios[name] > _VAGUE and (belongs(name, model.kernel) or name == "alpha")
-    ]:
+    elif vague := [name for name in (*delays, "alpha") if ratios.get(name, 0.0) > _VAGUE]:
         lost = [name for name in vague if name not in fit.unidentified]
         cure = "Add data, or give the known generation_time." if set(lost) - {"alpha"} else "Add data, or fix it."
         found += [f"The data say little about {first_few(lost)}, so the prior decides. {cure}"] * bool(lost)
     if fit.mean_delay < period / 4:
-        delays = [name for name in fit.free if belongs(name, model.kernel)]
         lost += delays
         found.append(
             f"The periods are too wide to {'identify' if delays else 'follow'} the delay: they last {period:.3g} "
@@ -138,9 +134,7 @@ def _doubts(fit: Fit, counts: Counts, ratios: dict[str, float]) -> tuple[list[st
         found.append(f"{tail:.1%} of the delays are cut short at the last lag. Give a Transmission with more lags.")
     if np.any(abs(np.log(np.diff(counts.edges).T / np.median(np.diff(counts.edges), axis=-1))) > np.log(_UNEVEN)):
         found.append(f"The periods differ in length, and the delay is counted as if all lasted {period:.3g}.")
-    if counts.groups and (
-        silent := [name for name, some in zip(counts.groups, reports.any(axis=0), strict=True) if not some]
-    ):
+    if counts.groups and (silent := [counts.groups[index] for index in np.flatnonzero(~reports.any(axis=0))]):
         found.append(f"There is no report from {first_few(silent)}, so all that is said of it comes from the others.")
     return lost, found
 

@@ -137,10 +137,8 @@ def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalO
     check_counts_pair(model, counts, stacked=True)
     mapping, series = unconstrain(model, options.fixed), np.size(counts.start)
     few = series * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
-    objective = _with_priors(
-        RenewalObjective(mapping, None, checked_priors(mapping, options.priors), few=few), model, scales
-    )
-    size = array_module(counts).sum(counts.reported, dtype=float)
+    priors, size = checked_priors(mapping, options.priors), array_module(counts).sum(counts.reported, dtype=float)
+    objective = _with_priors(RenewalObjective(mapping, None, priors, few=few), model, scales)
     if is_traced(counts):
         return objective._replace(data=unlabelled(counts), size=size)
     differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
