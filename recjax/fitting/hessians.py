@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, modes
+from recjax.core import Array, linalg, modes
 from recjax.core.compiling import array_module
 
 COLUMNS = 20  # of a Hessian at a time, which bounds the memory
@@ -49,7 +49,7 @@ def from_gradients(gradient: Callable[[Array], tuple[Array, Array]], x: Array, b
     xp = array_module((x, basis))
     rows = x + _GRADIENT_STEP * xp.vstack([0 * x, basis.T])
     values, gradients = lax.map(gradient, rows) if xp is jnp else map(np.array, zip(*map(gradient, rows), strict=True))
-    hessian = xp.linalg.solve(basis.T, (gradients[1:] - gradients[0]) / _GRADIENT_STEP)
+    hessian = linalg.solve(basis.T, (gradients[1:] - gradients[0]) / _GRADIENT_STEP)
     return Point(x, values[0], gradients[0], (hessian + hessian.T) / 2)
 
 
@@ -64,7 +64,7 @@ def from_values(terms: Callable[[Array], Array], x: Array, axes: Array, second: 
     size, xp = len(x), array_module((x, axes))
     unit, (left, right) = np.eye(size), np.triu_indices(size * second, 1)
     found = terms(x + _VALUE_STEP * np.vstack([np.zeros((1, size)), unit, -unit, unit[left] + unit[right]]) @ axes.T)
-    changes, inverse = (found[1:] - found[0]) / _VALUE_STEP, xp.linalg.inv(axes)
+    changes, inverse = (found[1:] - found[0]) / _VALUE_STEP, linalg.inv(axes)
     ahead, behind, both = xp.split(changes.sum(axis=1), [size, 2 * size])
     mixed = (unit[left].T * (both - ahead[left] - ahead[right])) @ unit[right]
     hessian = inverse.T @ (xp.diag(ahead + behind) + mixed + mixed.T) @ inverse / _VALUE_STEP
@@ -75,5 +75,5 @@ def from_values(terms: Callable[[Array], Array], x: Array, axes: Array, second: 
 def standard_axes(basis: Array, hessian: Array) -> Array:
     """The `axes` of `from_values`, given a Hessian from nearby. If that is 0, they are a fifth of the basis."""
     xp = array_module((basis, hessian))
-    curvatures, directions = xp.linalg.eigh(-basis.T @ hessian @ basis)
+    curvatures, directions = linalg.eigh(-basis.T @ hessian @ basis)
     return basis @ directions / xp.sqrt(xp.where(xp.any(hessian != 0), abs(curvatures) + 0.1, 25.0))

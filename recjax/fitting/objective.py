@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, Pytree
+from recjax.core import Array, Pytree, linalg
 from recjax.core.compiling import array_module, compiled
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
@@ -183,7 +183,7 @@ class Objective(Pytree):
     def covariance(self, hessian: Array, least: float = 1e-14) -> Array:
         """The inverse of minus the Hessian, whose curvature along the basis is taken to be at `least` this."""
         xp = array_module((self.basis, hessian))
-        curvatures, axes = xp.linalg.eigh(-dot(self.basis.T, dot(hessian, self.basis)))
+        curvatures, axes = linalg.eigh(-dot(self.basis.T, dot(hessian, self.basis)))
         axes = dot(self.basis, axes)
         return dot(axes / xp.maximum(curvatures, least), axes.T)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, modes, select
+from recjax.core import Array, linalg, modes, select
 from recjax.core.compiling import array_module, in_turn, repeat, when
 from recjax.fitting.hessians import Point
 from recjax.fitting.objective import Objective, dot
@@ -155,7 +155,7 @@ def _step(xp: Any, basis: Array, unused: Array, tolerance: Array, size: Array, l
     grown = xp.where(quality > 0.75, xp.clip(2 * loop.length, loop.radius, _LARGEST_RADIUS), loop.radius)
     radius = xp.where(quality < 0.25, loop.length / 3, grown) if loop.memory is None else loop.radius
     tolerance = xp.maximum(tolerance, 1e3 * eps**2 * size + 100 * eps)
-    curvatures, axes = xp.linalg.eigh(unused - dot(basis.T, dot(point.hessian, basis)))
+    curvatures, axes = linalg.eigh(unused - dot(basis.T, dot(point.hessian, basis)))
     gradient = dot(axes.T, dot(basis.T, point.gradient))
     floor = tolerance + 100 * eps * xp.abs(curvatures).max(initial=0.0)
     converged = (xp.sum(gradient**2 / (xp.abs(curvatures) + floor)) < tolerance) & xp.all(curvatures > -1e-4 - floor)
@@ -172,9 +172,9 @@ def _secant(objective: Objective, x: Array, near: Point) -> Point:
     xp, (value, gradient), first = array_module(near), objective.gradient(x), near.value == -np.inf
 
     def made_definite(guess: Array) -> Array:
-        curvatures, axes = xp.linalg.eigh(dot(objective.basis.T, dot(guess, objective.basis)))
+        curvatures, axes = linalg.eigh(dot(objective.basis.T, dot(guess, objective.basis)))
         curvatures = xp.where(xp.any(guess != 0), xp.maximum(abs(curvatures), LEAST_CURVATURE), objective.size)
-        axes = xp.linalg.solve(objective.basis.T, axes)
+        axes = linalg.solve(objective.basis.T, axes)
         return dot(axes * curvatures, axes.T)
 
     old, step, change = when(xp, first, made_definite, -near.hessian), x - near.x, near.gradient - gradient
@@ -188,7 +188,7 @@ def _secant(objective: Objective, x: Array, near: Point) -> Point:
 def _without(xp: Any, basis: Array, held: Array) -> tuple[Array, Array]:
     """The basis with every direction that moves a held entry projected out, and the projection onto those."""
     rows = basis * held[:, None]
-    unused = dot(rows.T, xp.linalg.solve(dot(rows, rows.T) + xp.diag(~held), rows))
+    unused = dot(rows.T, linalg.solve(dot(rows, rows.T) + xp.diag(~held), rows))
     return xp.where(held[:, None], 0.0, basis - dot(basis, unused)), unused
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recjax.core import Array, select, whole
+from recjax.core import Array, linalg, select, whole
 from recjax.core.compiling import array_module, in_turn, when
 from recjax.errors import InputError
 from recjax.fitting import optimiser
@@ -124,7 +124,7 @@ def _beats(found: Search, best: Search) -> Array:
 def _projected(objective: Objective, point: Point, alpha: np.ndarray) -> Point:
     """The mode of the normal approximation at `point`, given alpha = 0."""
     covariance = objective.covariance(point.hessian, optimiser.LEAST_CURVATURE)
-    along = array_module(point).linalg.solve(covariance[np.ix_(alpha, alpha)], covariance[alpha]).T
+    along = linalg.solve(covariance[np.ix_(alpha, alpha)], covariance[alpha]).T
     x = objective.null_start((point.x - dot(along, point.x[alpha])) * ~alpha)
     return objective.unvisited(x)._replace(hessian=point.hessian)
 

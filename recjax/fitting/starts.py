@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array
+from recjax.core import Array, linalg
 from recjax.fitting.priors import entries_named
 from recjax.model import Model, Part, Unconstrained, productivities, with_values
 from recjax.model.part import AnyPart
@@ -75,7 +75,7 @@ def basis(mapping: Unconstrained, x: Array, rate: Array, start: Array, duration:
     floor = np.array([1e-3 if name.partition("[")[0] in shaping else 1.0 for name in mapping.names])
     jacobian = jnp.nan_to_num(jax.jacfwd(logs)(x), posinf=0.0, neginf=0.0)
     metric = jnp.sum(jacobian[:, :, None] * jacobian[:, None], axis=0) / 32 + np.diag(floor)
-    sizes, axes = jnp.linalg.eigh(metric)
+    sizes, axes = linalg.eigh(metric)
     return axes / jnp.sqrt(jnp.maximum(sizes, floor.min()))
 
 

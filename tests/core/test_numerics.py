@@ -5,6 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from recjax.core import linalg
 from recjax.core.elementary import STAND_INS, fast_exp, fast_log
 from recjax.simulation import randomness
 
@@ -59,3 +60,13 @@ def test_a_stand_in_agrees_with_numpy_also_at_the_edges(name):
     usable = (x != -np.inf) | (name != "pow")
     found, atol = jax.jit(STAND_INS[name])(*arguments), 1e-15 if name in ("cos", "sin") else 1e-307
     np.testing.assert_allclose(found[usable], wanted[usable], rtol=3e-13, atol=atol)
+
+
+def test_a_batch_of_factorisations_makes_no_batched_call_to_lapack():
+    """Two of those at once can hang a machine with two cores."""
+    matrices = np.random.default_rng(0).normal(size=(7, 5, 5))
+    function = jax.jit(jax.vmap(lambda one: linalg.solve(one, linalg.eigh(one + one.T)[0])))
+    calls = [line for line in function.lower(matrices).as_text().splitlines() if "lapack" in line]
+    assert calls and not any("7x5" in line for line in calls)
+    expected = [np.linalg.solve(one, np.linalg.eigvalsh(one + one.T)) for one in matrices]
+    np.testing.assert_allclose(function(matrices), expected, rtol=1e-9)

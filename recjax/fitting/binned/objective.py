@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, modes
+from recjax.core import Array, linalg, modes
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
 from recjax.data import Counts
 from recjax.data.counts import as_table
@@ -111,13 +111,13 @@ class FilterObjective(Objective):
         That allows for correlation between nearby periods, with Bartlett's weights.
         """
         xp, near = array_module(point), hessians.standard_axes(self.basis, point.hessian)
-        curvatures, turn = xp.linalg.eigh(-self.basis.T @ point.hessian @ self.basis)
+        curvatures, turn = linalg.eigh(-self.basis.T @ point.hessian @ self.basis)
         axes = self.basis @ turn / xp.sqrt(xp.maximum(curvatures, 1e-14))
         scores = hessians.from_values(self.terms, point.x, near, second=False)[1][:-1] @ axes * (curvatures > 1e-4)
         window = max(round(len(scores) ** (1 / 3)), 1)
         totals = xp.cumsum(xp.pad(xp.nan_to_num(scores), [(window, window - 1), (0, 0)]), axis=0)
         sums = totals[window:] - totals[:-window]
-        ratios, turn = xp.linalg.eigh(sums.T @ sums / window)
+        ratios, turn = linalg.eigh(sums.T @ sums / window)
         widened = (axes @ turn * xp.maximum(ratios, 1.0)) @ (axes @ turn).T
         return point.x, widened, widened.diagonal() / (axes**2).sum(axis=1)
 

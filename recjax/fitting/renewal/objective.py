@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array, is_traced, modes, static
+from recjax.core import Array, is_traced, linalg, modes, static
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
 from recjax.data import Counts, unlabelled
 from recjax.data.counts import padded
@@ -87,7 +87,7 @@ class RenewalObjective(Objective):
 
     def rough_point(self, x: Array, near: Point | None) -> Point:
         point, scores = hessians.from_values(self._terms, x, self.basis / 30, second=False)
-        back = array_module(point).linalg.inv(self.basis)
+        back = linalg.inv(self.basis)
         return point._replace(hessian=-scores[:-1].T @ scores[:-1] - back.T @ back / 4)
 
     def point(self, x: Array, near: Point) -> Point:
