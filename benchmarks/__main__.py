@@ -9,14 +9,31 @@ import sys
 
 import jax
 
-from benchmarks import catalogues, counts, fitting, forecasts, groups, likelihood, picture, regression, studies
+from benchmarks import (
+    catalogues,
+    counts,
+    fitting,
+    forecasts,
+    groups,
+    likelihood,
+    own_studies,
+    picture,
+    regression,
+    studies,
+)
 
 SECTIONS = (
     *(likelihood.recursive, likelihood.long_memory, likelihood.any_model, likelihood.hawkes),
     *(fitting.measles, fitting.small_fit, studies.simulation, studies.throughput),
 )
 ON_REQUEST = (
-    *(regression.beside_last_release, regression.many_series),
+    *(
+        regression.beside_last_release,
+        regression.many_series,
+        own_studies.grid,
+        own_studies.sequences,
+        own_studies.bootstrap,
+    ),
     *(likelihood.space, likelihood.heavy_tail, fitting.large, studies.billion),
     *(groups.ten_groups, groups.hundred_groups, counts.hundred_weeks, counts.many_districts, counts.reproduction),
     *(forecasts.flusight, forecasts.states, forecasts.weser_ems, forecasts.towns, forecasts.single_series),

@@ -1,31 +1,3 @@
-# Each part puts its class and its fields under `model`, so any parameter is model.NAME.
+# The keys are in recjax.yaml, so that a config.yaml of your own can list that among its defaults.
 defaults:
-  - _self_
-  - background: constant
-  - productivity: power_law
-  - kernel: exponential
-  - marks: none
-  - space: none
-  - pattern: none
-  - coupling: auto
-  - model: recursive
-  - data: file
-  - fit: default
-  - experiment: demo
-  - override hydra/job_logging: disabled
-
-experiment: ${hydra:runtime.choices.experiment}
-seed: 0
-devices: null  # CPU devices to split the machine into: a number, or all for one on each core
-
-hydra:
-  job:
-    name: recjax
-    chdir: false
-  job_logging:
-    root: {level: WARNING}
-    disable_existing_loggers: false
-  run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
-  sweep:
-    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  - recjax

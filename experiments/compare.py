@@ -16,6 +16,8 @@ from recjax.report import BLUE, Report, figure, fits
 
 def run(job: Job) -> Report:
     data = job.data()
+    if np.ndim(data.start):
+        raise rj.InputError("experiment=compare needs one series. Sweep experiment=fit with -m, and gather the AIC.")
     candidates = _candidates(job, data)
     early, split = _early_part(data, job.number("holdout", most=0.9))
     report = Report(f"Models of {Path(str(job.config.data.path)).name} compared")

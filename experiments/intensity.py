@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import recjax as rj
-from recjax.experiments.shared.monte_carlo import Estimate, exceeds
+from recjax.experiments.shared.monte_carlo import Estimate, may_exceed
 from recjax.experiments.shared.studies import Runner, described
 from recjax.job import Job
 from recjax.report import GREY, INK, Report, figure
@@ -49,7 +49,7 @@ def run(job: Job) -> Report:
         evidence = f"Just after {cases}, it is higher by {towards} on average."
         if not study[f"{name}.cases"].any():
             evidence = f"It cannot be judged: no simulation has {cases}."
-        report.verdict(claim, exceeds(towards, 0.0), evidence)
+        report.verdict(claim, may_exceed(towards, 0.0), evidence)
     report.result |= {"hawkes": fitted.params, "true_minus_hawkes": {name: lead[name].plain() for name in lead}}
     runner.account(report)
     return report

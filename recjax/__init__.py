@@ -4,7 +4,8 @@ from recjax import studies
 from recjax.checks.counts import check_counts
 from recjax.checks.declustering import decluster
 from recjax.checks.reproduction import Reproduction, reproduction_number
-from recjax.checks.residuals import rescale, superthin
+from recjax.checks.rescaling import rescale
+from recjax.checks.residuals import superthin
 from recjax.core import static
 from recjax.data import Counts, Events, Outcome
 from recjax.engine.intensity import compensator, intensity, productivity
@@ -38,6 +39,7 @@ from recjax.reading import read
 from recjax.simulation.counts import simulate_counts
 from recjax.simulation.paths import simulate
 from recjax.simulation.sums import simulate_sums, simulate_totals
+from recjax.studies.resampling import bootstrap
 from recjax.studies.result import Study
 from recjax.studies.runner import study
 from recjax.version import __version__ as __version__
@@ -60,6 +62,7 @@ __all__ = [
     "Transmission",
     "backgrounds",
     "backtest",
+    "bootstrap",
     "check_counts",
     "compensator",
     "coupled",

@@ -27,8 +27,14 @@ CONFIGS = Path(str(resources.files("recjax.configs")))
 
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError, MemoryError)
 _SWITCHES = ("-m", "--multirun", "--resolve", "--hydra-help", "-sc", "--shell-completion")
-_FLAGS = ("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-i", "--info")
+_FLAGS = ("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-i", "--info", "-cn", "--config-name")
+_PATH_FLAGS = ("-cp", "--config-path")
 _KEEP_LOGGING = ("hydra.job_logging.root=null", "hydra.hydra_logging.root=null")  # else Hydra closes every handler
+_BESIDE_ANOTHER_PATH = (
+    "hydra.searchpath=[pkg://recjax.configs]",
+    "hydra/job_logging=disabled",
+    "hydra.job_logging.disable_existing_loggers=false",
+)
 _GROUPS = ("model", "background", "productivity", "kernel", "marks", "space", "pattern", "coupling")
 _LABELS = ("location", "target")  # text, however much it looks like a number
 _HELP = """\
@@ -40,6 +46,7 @@ Usage: recjax [-m] [experiment=NAME] [OPTION=VALUE ...]
   recjax experiment=fit data.path=cases.csv
   recjax experiment=fit data.path=cases.csv kernel=erlang 'fit.fixed={{alpha:1}}'
   recjax -m experiment=lln model.kappa=1,2,4
+  recjax experiment=study study.function=my_study.py:replicate 'study.grid={{alpha:[0,0.5,1]}}'
 
 Experiments:
 {experiments}
@@ -62,6 +69,8 @@ Common options:
   hydra.run.dir=FOLDER            where report.html, result.json and the figures go
 
   -m, --multirun                  one run for each combination of comma-separated values
+  --config-dir FOLDER             your own choices, such as FOLDER/experiment/mine.yaml
+  --config-path RUN/.hydra        repeat a run from the config that it saved; see also --config-name
   --cfg job                       show every option of the chosen experiment and parts
   --version, --hydra-help         the version; Hydra's own flags"""
 
@@ -146,7 +155,13 @@ def _checked(arguments: list[str]) -> list[str]:
     overrides: list[str] = []
     flags: list[str] = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if argument in _SWITCHES or argument.partition("=")[0] in _FLAGS or previous in _FLAGS:
+        if previous in _PATH_FLAGS or (argument.partition("=")[0] in _PATH_FLAGS and "=" in argument):
+            folder = Path(argument if previous in _PATH_FLAGS else argument.partition("=")[2]).expanduser()
+            flags.append(f"--config-path={folder.resolve()}")  # Hydra would look for it beside this file
+            overrides = [*_BESIDE_ANOTHER_PATH, *overrides]
+        elif argument in _PATH_FLAGS:
+            continue
+        elif argument in _SWITCHES or argument.partition("=")[0] in _FLAGS or previous in _FLAGS:
             flags.append(argument)
         elif argument.startswith("-"):
             raise InputError(f"There is no flag {argument}. Options are written NAME=VALUE; see `recjax --help`.")

@@ -26,6 +26,7 @@ def on_events(seed):
     yield "fit", (fit := rj.fit(events))
     yield "posterior", (found := rj.posterior(events.pad(768))).log_density(found.start)
     yield "sample", rj.sample(key, fit, chains=1, draws=8, warmup=50)
+    yield "bootstrap", rj.bootstrap(key, rj.fit(events, rj.hawkes(1.0, 0.5, 1.0)), 19).intervals()
     yield "forecast", rj.forecast(key, fit, horizon=2, period=2.0, paths=32)
     yield "study", rj.study(key, rj.studies.totals, 8, {"model": rj.recursive(0.4, 2.0, 1.0), "horizons": [10.0]})
 

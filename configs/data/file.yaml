@@ -11,6 +11,9 @@ kind: null  # events or counts
 by: null  # column of places, ages or types, or [A,B] to combine; true if each group has its own column of counts
 population: null  # a column, the path of a second table, {North:52000,South:8100}, or without by one number
 
+# Independent sequences
+series: null  # column of patients, cascades or outbreaks; start and end may then be columns, or first and last
+
 # Window and periods
 start: null  # a date, or a number for numeric times; earlier events become history
 end: null  # a date includes that whole day

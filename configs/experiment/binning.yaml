@@ -1,5 +1,6 @@
 # @package _global_
 # Bias and coverage of fits to simulated counts, beside the uniform spread
+experiment: binning
 model: {mu: 0.05, kappa: 2.0, beta: 0.16666666666666666, alpha: 1.0}
 end: 14000  # the length of each simulation
 replicates: 100

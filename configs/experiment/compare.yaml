@@ -1,5 +1,6 @@
 # @package _global_
 # Rank several models of one file by AIC and held-out likelihood (data.path=FILE)
+experiment: compare
 models:  # each is a set of overrides on top of the run's own
   - productivity=power_law
   - productivity=constant

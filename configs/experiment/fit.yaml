@@ -4,4 +4,5 @@ defaults:
   - /sample: none
   - _self_
 
+experiment: fit
 split: null  # a date or time: fit the data before it, and score the rest

@@ -4,6 +4,7 @@ defaults:
   - /sample: none
   - _self_
 
+experiment: forecast
 horizon: 4  # how many periods
 period: null  # their length; null is that of the latest counts, or for events a week, day, hour or minute
 paths: 4000  # simulated futures

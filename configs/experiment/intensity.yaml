@@ -5,6 +5,7 @@ defaults:
   - /scale: small
   - _self_
 
+experiment: intensity
 devices: all
 replicates: ${scale.intensity.replicates}
 model: {mu: 0.4}

@@ -5,6 +5,7 @@ defaults:
   - /scale: small
   - _self_
 
+experiment: lln
 devices: all
 replicates: ${scale.lln.replicates}
 horizons: ${scale.lln.horizons}  # the values of T

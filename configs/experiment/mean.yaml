@@ -5,6 +5,7 @@ defaults:
   - /scale: small
   - _self_
 
+experiment: mean
 devices: all
 replicates: ${scale.mean.replicates}
 end: 1000  # T

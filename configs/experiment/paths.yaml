@@ -5,6 +5,7 @@ defaults:
   - /scale: small
   - _self_
 
+experiment: paths
 devices: all
 replicates: ${scale.paths.replicates}
 end: 1000  # T

@@ -2,6 +2,7 @@
 fixed: null  # parameters to hold, such as {alpha:1}
 priors: null  # [median,standard deviation] on the unconstrained scale, such as {alpha:[0,0.5]}
 integral: null  # exact, or paper for the paper's approximation
+errors: null  # for event times: hessian, or sandwich to allow for a wrong model
 max_iterations: null  # from each start
 
 # Counts

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import bdtr, bdtrc, stdtrit
 
-from recjax.report import number
+from recjax.report.page import with_error
 
 FALSE_ALARM = 0.001  # the probability that a verdict fails when its claim is true
 
@@ -56,11 +56,7 @@ class Estimate:
         return {"value": self.value, "stderr": self.stderr}
 
     def __str__(self) -> str:
-        value, stderr = float(self.value), float(self.stderr)
-        if not (math.isfinite(value) and 0 < stderr < math.inf):
-            return number(value)
-        places = max(1 - math.floor(math.log10(stderr)), 0)
-        return f"{value:,.{places}f} ± {stderr:,.{places}f}"
+        return with_error(float(self.value), float(self.stderr)) or "undefined"
 
 
 def threshold(comparisons: int, replicates: int) -> float:
@@ -87,7 +83,14 @@ def agrees(
     return worst <= limit, f"{subject} is {worst:,.1f} standard errors{beyond}; the limit is {limit:.1f}."
 
 
-def exceeds(estimate: Estimate, floor: float) -> bool:
-    """Whether every entry lies above `floor` by more than Monte Carlo error."""
-    limit = threshold(1, len(estimate.influence))
-    return bool(np.all(estimate.value - limit * estimate.stderr > floor))
+def may_exceed(estimate: Estimate, floor: float) -> bool:
+    """Whether no entry lies below `floor` by more than Monte Carlo error. Too few replicates are no evidence."""
+    limit = threshold(estimate.value.size, len(estimate.influence))
+    return bool(np.all(estimate.value + limit * estimate.stderr > floor))
+
+
+def is_plausible(shares: ArrayLike, count: int, low: ArrayLike, high: ArrayLike) -> bool:
+    """Whether each of these shares of `count` replicates may stem from a probability in that range, by exact tails."""
+    found, count = np.round(np.asarray(shares) * count).astype(int), int(count)
+    tails = np.minimum(bdtr(found, count, low), bdtrc(found - 1, count, high))
+    return bool(np.all(tails >= FALSE_ALARM / (2 * found.size)))

@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 import recjax as rj
 from recjax.job import Job
 from recjax.report import Report
+from recjax.studies.truth import without_truth
 
 FEWEST_REPLICATES = 20  # with fewer, a Monte Carlo standard error is itself too uncertain
 
@@ -21,9 +22,11 @@ FEWEST_REPLICATES = 20  # with fewer, a Monte Carlo standard error is itself too
 class Runner:
     """Runs an experiment's studies. Make it first of all, since joining a cluster must precede any other use of JAX."""
 
-    def __init__(self, job: Job, *, fits: bool = False) -> None:
-        self.job, self.options = job, job.options("study")
-        self.replicates = job.number("replicates", whole=True, least=FEWEST_REPLICATES)
+    def __init__(
+        self, job: Job, *, fits: bool = False, own: Sequence[str] = (), fewest: int = FEWEST_REPLICATES
+    ) -> None:
+        self.job, self.options = job, {name: value for name, value in job.options("study").items() if name not in own}
+        self.replicates = job.number("replicates", whole=True, least=fewest)
         self.precision = self.options.pop("precision", None)
         if self.precision not in (["float64"] if fits else ["float64", "float32"]):
             allowed = "float64, since this experiment fits models" if fits else "float64 or float32"
@@ -42,12 +45,13 @@ class Runner:
             key = jax.random.fold_in(key, letter)
         return key
 
-    def run(self, name: str, function: Callable[..., Any], **settings: Any) -> rj.Study:
+    def run(
+        self, name: str, function: Callable[..., Any], /, grid: Any = None, paired: bool = False, **settings: Any
+    ) -> rj.Study:
         """Run or resume one study, and save its replicates as `name`.parquet."""
         with jax.enable_x64(self.precision == "float64"):
-            study = rj.study(
-                self.key(name), function, self.replicates, settings, checkpoint=self.folder / name, **self.options
-            )
+            options: dict[str, Any] = self.options | {"checkpoint": self.folder / name, "grid": grid, "paired": paired}
+            study = rj.study(self.key(name), function, self.replicates, settings, **options)
         if jax.process_index() == 0:
             study.to_frame().to_parquet(self.job.folder / f"{name}.parquet")
         self.studies[name] = study
@@ -56,15 +60,29 @@ class Runner:
     def account(self, report: Report) -> None:
         """End the report with what became of every replicate."""
         counts = {name: study.counts for name, study in self.studies.items()}
+        kinds = list(dict.fromkeys(kind for found in counts.values() for kind in found))
         report.section("Replicates")
         report.table(
-            ["File", "Sound", "Truncated", "Unconverged", "Failed"],
-            [[f"{name}.parquet", *found.values()] for name, found in counts.items()],
-            f"Each file has one row for each of {self.replicates:,} replicates, simulated in {self.precision}.",
+            ["File", "Sound", *map(str.capitalize, kinds[1:])],
+            [[f"{name}.parquet", *(found.get(kind, 0) for kind in kinds)] for name, found in counts.items()],
+            f"Each file has one row for each replicate, simulated in {self.precision}.",
         )
-        totals = {kind: sum(found[kind] for found in counts.values()) for kind in next(iter(counts.values()))}
+        totals = {kind: sum(found.get(kind, 0) for found in counts.values()) for kind in kinds}
         report.summary.append("Replicates: " + ", ".join(f"{count:,} {kind}" for kind, count in totals.items()))
         report.result["replicates"] = counts
+
+
+def fit_settings(job: Job) -> dict[str, Any]:
+    """The arguments of `recjax.studies.estimates` that the config sets."""
+    options, fitted, from_truth = job.options("fit"), job.fitted_model(), bool(job.config.from_truth)
+    if not isinstance(fixed := options.pop("fixed", None), dict | None):
+        raise rj.InputError(f"fit.fixed must pair names with values, as in {{alpha:1}}; got {fixed!r}.")
+    if unknown := options.keys() & {"draws", "precision", "covariates"}:
+        raise rj.InputError(f"A study fits by recjax.solve, which has no use for fit.{min(unknown)}. Leave it out.")
+    found: dict[str, Any] = {"fixed": fixed, "options": options, "from_truth": from_truth}
+    found["fitted"] = fitted if fitted is None or from_truth else jax.device_get(without_truth(fitted))
+    found["period"] = None if job.config.period is None else job.number("period")
+    return {name: value for name, value in found.items() if value}
 
 
 def positive_numbers(job: Job, key: str, fewest: int) -> list[float]:

@@ -13,6 +13,8 @@ from recjax.fitting.result import Fit
 
 def before(data: Events | Counts, split: float) -> Events | Counts:
     """The data up to that time."""
+    if np.ndim(data.start):
+        raise InputError("split needs one series. Leave it out, and hold out whole sequences with where= instead.")
     if not data.start < split < data.end:
         raise InputError("split must lie inside the window of the data. Move it, or widen the window.")
     if isinstance(data, Events):

@@ -1,4 +1,4 @@
-"""Residuals of event times: time rescaling, and super-thinning (Clements, Schoenberg and Veen 2012)."""
+"""Super-thinned residuals of event times (Clements, Schoenberg and Veen 2012)."""
 
 import dataclasses
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from recjax.core import Array, generator
 from recjax.data import Events, columns_of, padded_size, regions
-from recjax.engine.host import on_host, single_series
-from recjax.engine.intensity import compensator, intensity
+from recjax.engine.host import finite, on_host, single_series
+from recjax.engine.intensity import intensity
 from recjax.engine.summation.cells import cell_edges
 from recjax.errors import InputError
 from recjax.model import Model, area_of, group_count
@@ -17,26 +17,6 @@ SIMULATIONS = 1000
 MOST_RESIDUALS = 20_000_000
 _BAND_POINTS = 2000
 _CELLS = 5  # at most, along each axis of the test of uniformity in space and time
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rescaled:
-    """Time-rescaling residuals.
-
-    Attributes:
-        gaps: The compensator's rise from each event to the next. Under the model they are unit exponential.
-        statistic, p_value: The Kolmogorov-Smirnov test of that. It is conservative for a fitted model.
-        groups: With groups, the residuals of each that has events, by name. `gaps` then lays them end to end.
-    """
-
-    gaps: np.ndarray
-    statistic: float
-    p_value: float
-    groups: dict[str, "Rescaled"] | None = None
-
-    def quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        """The exponential and the observed quantiles, for a QQ plot."""
-        return -np.log1p(-(np.arange(len(self.gaps)) + 0.5) / len(self.gaps)), np.sort(self.gaps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,40 +48,6 @@ class SuperThinned:
 
 
 @on_host
-def rescale(model: Model, events: Events) -> Rescaled:
-    """Time-rescaling residuals of one or several series, with a Kolmogorov-Smirnov test.
-
-    >>> import jax, recjax as rj
-    >>> model = rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0)
-    >>> events = rj.simulate(jax.random.key(0), model, end=1000.0)
-    >>> rescale(model, events).p_value > 1e-3, rescale(rj.hawkes(0.4, 0.2, 1.0), events).p_value > 1e-3
-    (True, False)
-    """
-    if not events.total:
-        raise InputError("There are no events, so there are no residuals.")
-    # Series and groups are laid end to end. Dropping each one's last, unfinished gap would leave too many short ones.
-    rescaled, groups, reached = [], [], np.zeros(max(group_count(model), 1))
-    for series in events.unstack():
-        groups.append(np.zeros(series.total, int) if model.coupling is None else columns_of(series)["group"])
-        rescaled.append(reached[groups[-1]] + _finite(compensator(model, series)))
-        if np.ndim(events.count) or model.coupling is not None:
-            reached += np.asarray(compensator(model, series, series.end))
-    totals, group = np.concatenate(rescaled), np.concatenate(groups)
-    if model.coupling is None:
-        return _tested(np.diff(totals, prepend=0.0))
-    names = events.groups or tuple(map(str, range(len(reached))))
-    each = {names[number]: _tested(np.diff(totals[group == number], prepend=0.0)) for number in np.unique(group)}
-    return _tested(np.diff(np.sort(totals + (np.cumsum(reached) - reached)[group]), prepend=0.0), each)
-
-
-def _tested(gaps: np.ndarray, groups: dict[str, Rescaled] | None = None) -> Rescaled:
-    from scipy import stats
-
-    test = stats.kstest(_finite(gaps), "expon")
-    return Rescaled(gaps, float(test.statistic), float(test.pvalue), groups)
-
-
-@on_host
 def superthin(key: Array, model: Model, events: Events, rate: float | None = None) -> SuperThinned:
     """Thin the events where λ is above `rate`, and add simulated points where it is below.
 
@@ -127,7 +73,7 @@ def superthin(key: Array, model: Model, events: Events, rate: float | None = Non
     if model.coupling is not None:
         own = columns["group"]
         shares = (np.bincount(own, minlength=group_count(model)) + 0.5) / (events.total + group_count(model) / 2)
-    kept = random.random(events.total) * _finite(intensity(model, events)) < rate * shares[own]
+    kept = random.random(events.total) * finite(intensity(model, events)) < rate * shares[own]
     # Candidates come in one of a few numbers, so that each call does not compile again.
     count = random.poisson(rate * duration * area)
     candidates, places = start + duration * random.random(padded_size(count, 2)), None
@@ -165,12 +111,6 @@ def _uniform_places(random: np.random.Generator, space: Space, count: int) -> np
             [found, places if space.border is None else places[regions.covers(space.outline(), places)]]
         )
     return found[:count]
-
-
-def _finite(values: Array) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise InputError("The model's intensity overflows on these events. Check its parameters.")
-    return np.asarray(values)
 
 
 def _simultaneous_bounds(random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from recjax.data.events import Events
 from recjax.data.layout import LONG_SERIES, Lanes, Layout, cut_into_lanes, lane_count, lanes_shape, padded_size
 from recjax.data.lists import one_data_set
 from recjax.data.outcome import Outcome
+from recjax.data.sequences import Sequences
 from recjax.data.series import (
     as_one,
     columns_of,
@@ -14,5 +15,6 @@ from recjax.data.series import (
     in_groups,
     in_periods,
     labels_of,
+    live_rows,
     unlabelled,
 )

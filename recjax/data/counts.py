@@ -15,7 +15,7 @@ from recjax.core import Array, Pytree, as_finite, as_numbers, is_traced, static
 from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
-from recjax.data.series import in_groups
+from recjax.data.series import in_groups, live_rows
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -134,21 +134,27 @@ class Counts(Pytree):
 
     @classmethod
     def from_events(cls, events: Events, edges: ArrayLike) -> Counts:
-        """Count one series of events in periods that lie inside its window. The last period includes its end."""
+        """Count one series of events in periods that lie inside its window. The last period includes its end.
+
+        If the events are traced, a period that is not wholly inside their window is unreported.
+        """
         bounds = as_finite(edges, "edges", 1)
         empty = cls.from_bins(bounds, np.zeros(max(bounds.size - 1, 0)))
+        labels = {"time_unit": events.time_unit, "origin": events.origin, "line_list": events.resolution is not None}
+        sizes, size = events.population and np.array(events.population), len(events.groups or ())
+        empty = empty._replace(groups=events.groups, population=sizes, **labels)
+        if is_traced(events):
+            return empty._replace(values=_counted(events, bounds, size))
         if events.truncated:
             raise InputError("This simulation did not reach its end, so its later counts would be false zeros.")
         as_stored = bounds.astype(events.times.dtype)
         if as_stored[0] < events.start or as_stored[-1] > events.end:
             raise InputError("edges reach outside the events' window, where nothing was observed. Narrow them.")
-        times, size = events.to_numpy(), len(events.groups or ())
+        times = events.to_numpy()
         values = np.histogram(times, bounds)[0].astype(np.float64)
         if size:
             values = np.histogram2d(times, np.asarray(events.group)[: len(times)], [bounds, np.arange(size + 1)])[0]
-        labels = {"time_unit": events.time_unit, "origin": events.origin, "line_list": events.resolution is not None}
-        sizes = events.population and np.array(events.population)
-        return empty._replace(values=values, groups=events.groups, population=sizes, **labels)
+        return empty._replace(values=values)
 
     @property
     def start(self) -> Array:
@@ -195,6 +201,14 @@ class Counts(Pytree):
         groups = f" and {len(self.groups)} groups" if self.groups else ""
         periods = " series of ".join(map(str, np.shape(np.diff(self.edges))))
         return f"Counts({self.total} in {periods} periods{groups}, {int(np.sum(~self.reported))} unreported)"
+
+
+def _counted(events: Events, edges: np.ndarray, groups: int) -> Array:
+    period = jnp.minimum(jnp.searchsorted(edges, events.times, side="right"), len(edges) - 1) - 1
+    inside = live_rows(events) & (events.times >= edges[0]) & (events.times <= edges[-1])
+    values = jnp.zeros((len(edges) - 1, max(groups, 1))).at[period, events.group if groups else 0].add(1.0 * inside)
+    values = jnp.where(((edges[:-1] >= events.start) & (edges[1:] <= events.end))[:, None], values, jnp.nan)
+    return values if groups else values[:, 0]
 
 
 def padded(counts: Counts, length: int) -> Counts:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ class Events(Series):
         start, end: The window.
         marks: Shape (rows,), or None.
         locations: Shape (rows, 1 or 2), or None.
-        history: The events before `start`, which excite but add no term to the likelihood, or None.
+        history: The events up to `start`, which excite but add no term to the likelihood, or None.
         outcome: An `Outcome` code. A simulation that stopped early ends its window at its last event.
         time_unit, origin: The unit of the times, and the ISO date of time zero; either may be None.
         space_unit: The unit of the locations, or None.
@@ -71,7 +71,7 @@ class Events(Series):
         Args:
             times: Shape (n,), in any order. Ties are kept.
             start, end: The window in which every event would have been seen. `end` is required.
-            history: Times before `start`; or `Events`, when they carry marks, locations or groups.
+            history: Times up to `start`, such as a seed; or `Events`, when they carry marks, locations or groups.
             marks: Shape (n,), such as magnitudes.
             locations: Shape (n,) on a line or (n, 2) in the plane.
             time_unit, origin, space_unit, notes, centre, resolution: Labels; see the class.
@@ -115,6 +115,8 @@ class Events(Series):
             history = history.recentred(plane)
         time_unit, origin = clock.checked_clock(time_unit, origin)
         past = _checked_history(history, first, marks, locations, names)
+        if past is not None and not tracing and past.times[-1] == first and np.any(values == first):
+            raise InputError(f"Both history and times have an event at start={first:g}. Put all of those in history.")
         events = from_columns(cls, columns, first, last, past)._replace(
             time_unit=time_unit,
             origin=origin,
@@ -133,6 +135,7 @@ class Events(Series):
 
         Their log-likelihoods add up; `jax.vmap` gives one for each. Dated series are counted from the earliest origin.
         """
+        series = list(series) if isinstance(series, Iterable) else []
         if not series or not all(isinstance(one, Events) and np.ndim(one.count) == 0 for one in series):
             raise InputError("Events.stack needs a list of one or more single series of Events.")
         return stacking.stacked(_on_host(series, "Events.stack"))
@@ -173,6 +176,8 @@ class Events(Series):
 
         The window is closed, so an event at a point where two windows meet is in both.
         """
+        if np.ndim(self.count):
+            raise InputError("These Events hold several series. Take one at a time from events.unstack().")
         return windowed(_on_host(self, "window"), start, end)
 
     def jittered(self, distance: float, seed: int = 0, *, region: Any = None) -> Events:
@@ -236,12 +241,12 @@ def _checked_history(history: Any, start: float, marks: Array, locations: Array,
     times = columns["times"]
     if not times.size:
         return None
-    if times.max() >= start:
-        raise InputError(f"history has an event at {times.max():g}, not before start={start:g}. Put it in times.")
+    if times.max() > start:
+        raise InputError(f"history has an event at {times.max():g}, after start={start:g}. Put it in times.")
     if ("marks" in columns) != (marks is not None) or _dimensions(columns.get("locations")) != _dimensions(locations):
         raise InputError("history must have marks and locations just as the events do. Give it as Events.")
     if ("group" in columns) != (names is not None):
         raise InputError("history must have groups just as the events do. Give it as Events.")
     if names is not None and history.groups:
         columns["group"] = positions(history.groups, names)[columns["group"]]
-    return from_columns(Events, columns, times.min(), start)
+    return from_columns(Events, columns, min(times.min(), np.nextafter(start, -np.inf)), start)

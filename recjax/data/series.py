@@ -18,7 +18,7 @@ Data = TypeVar("Data", bound=Pytree)
 Kind = TypeVar("Kind", bound="Series")
 
 _NO_LABELS: dict[str, Any] = dict.fromkeys(("time_unit", "origin", "space_unit", "centre", "resolution", "groups"))
-_NO_LABELS |= {"notes": (), "line_list": False, "population": None, "total_name": None, "region": None}
+_NO_LABELS |= {"notes": (), "line_list": False, "population": None, "total_name": None, "region": None, "names": None}
 EXTRAS = ("marks", "locations", "group")  # what may be known of an event beside its time
 
 
@@ -128,6 +128,18 @@ def from_columns(kind: type[Kind], columns: dict[str, Array], start: float, end:
         layout=Layout.of(times, start, end),
         **extras,
     )
+
+
+def no_history(events: Kind) -> Kind:
+    """A history without events."""
+    empty = {name: column[:0] for name, column in columns_of(events).items()}
+    return from_columns(type(events), empty, np.nextafter(float(events.start), -np.inf), float(events.start))
+
+
+def live_rows(events: Series) -> Array:
+    """Which entries of `times` are events, and not padding."""
+    count = events.count[..., None] if np.ndim(events.times) > np.ndim(events.count) else events.count.sum()
+    return np.arange(events.times.shape[-1]) < count
 
 
 def padded(events: Kind, rows: int) -> Kind:

@@ -2,16 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from recjax.data.series import Kind, columns_of, counted_from, from_columns, in_groups, labels_of, padded, unlabelled
+from recjax.data.series import Kind, counted_from, in_groups, labels_of, no_history, padded, unlabelled
 from recjax.errors import InputError, RecjaxWarning
 
 
 def stacked(series: Sequence[Kind]) -> Kind:
     """`Events.stack`, of one or more single series."""
+    series, labels = alike(series)
+    return _joined(series)._replace(**labels)
+
+
+def alike(series: Sequence[Kind]) -> tuple[Sequence[Kind], dict[str, Any]]:
+    """The series on one clock and in one order of groups, and the labels that they then share."""
     axes = {None if one.locations is None else one.locations.shape[-1] for one in series}
     if len(axes) > 1 or len({(one.time_unit, one.space_unit, one.marks is None) for one in series}) > 1:
         raise InputError("The series differ in their units, marks or locations. Make them alike first.")
@@ -31,25 +38,20 @@ def stacked(series: Sequence[Kind]) -> Kind:
             "The series are projected about different centres, so equal coordinates are different places. If they "
             "share a region, put them in one plane with events.recentred(centre).",
             RecjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     labels = labels_of(series[0]) | {
         "notes": (),
         "centre": centres.pop() if len(centres) == 1 else None,
         "resolution": max((one.resolution for one in series if one.resolution), default=None),
     }
-    return _joined(series)._replace(**labels)
+    return series, labels
 
 
 def _joined(series: Sequence[Kind]) -> Kind:
     rows = max(one.times.shape[-1] for one in series)
-    alike = [unlabelled(padded(one, rows))._replace(history=None) for one in series]
-    joined: Kind = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
+    even = [unlabelled(padded(one, rows))._replace(history=None) for one in series]
+    joined: Kind = jax.tree.map(lambda *leaves: np.stack(leaves), *even)
     if all(one.history is None for one in series):
         return joined
-    return joined._replace(history=_joined([one.history or _no_history(one) for one in series]))
-
-
-def _no_history(events: Kind) -> Kind:
-    empty = {name: column[:0] for name, column in columns_of(events).items()}
-    return from_columns(type(events), empty, np.nextafter(float(events.start), -np.inf), float(events.start))
+    return joined._replace(history=_joined([one.history or no_history(one) for one in series]))

@@ -62,9 +62,14 @@ class Given(NamedTuple):
                 column = jnp.asarray(getattr(self, name), float).reshape(getattr(blank, name).shape)
                 events, fine = events._replace(**{name: column[order]}), fine & jnp.isfinite(column).all()
         if blank.history is not None and is_traced((self.history, self.start)):
-            past = self._past(blank.history, events.start)
-            earlier = (past.times < events.start) | (jnp.arange(len(past.times)) >= past.count)
-            events, fine = events._replace(history=past), fine & earlier.all() & (past.layout.duration < jnp.inf)
+            events = events._replace(history=self._past(blank.history, events.start))
+        if (past := events.history) is not None:  # an event of the history may lie at the start, if no other does
+            fine &= (
+                (past.layout.tail > 0)
+                | (past.count == 0)
+                | ((past.layout.tail == 0) & jnp.all(events.layout.gaps[:1] > 0))
+            )
+            fine &= past.layout.duration < jnp.inf
         duration = events.layout.duration * jnp.where(fine, 1.0, jnp.nan)
         return events._replace(layout=events.layout._replace(duration=duration))
 

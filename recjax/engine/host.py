@@ -8,8 +8,8 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from recjax.core import is_traced
-from recjax.data import Counts, Events, padded_size
+from recjax.core import Array, is_traced
+from recjax.data import Counts, Events, Sequences, padded_size
 from recjax.engine.summation.pairwise import is_sampled
 from recjax.engine.validation import check_pair
 from recjax.errors import InputError
@@ -49,6 +49,8 @@ def model_at(mapping: Unconstrained, x: np.ndarray) -> Model:
 
 def prepared(events: Events, growth: int = 2) -> Events:
     """The events in float64, padded to one of a few sizes that are `growth` apart; at 1, not padded."""
+    if isinstance(events, Sequences):
+        return events if events.times.dtype == np.float64 else Sequences.of(events.unstack())
     events = jax.tree.map(np.asarray, events)  # without copies, so `times` and `_elapsed` can stay one array
     if events.times.dtype != np.float64:
         series = [one.window() for one in events.unstack()]
@@ -63,6 +65,13 @@ def single_series(events: Events) -> Events:
     if np.ndim(events.count):
         raise InputError("These Events hold several series. Take one at a time from events.unstack().")
     return events
+
+
+def finite(values: Array) -> np.ndarray:
+    """On the host; or an error if the model has overflowed."""
+    if not np.isfinite(values).all():
+        raise InputError("The model's intensity overflows on these events. Check its parameters.")
+    return np.asarray(values)
 
 
 def counts_on_host(counts: Counts) -> Counts:

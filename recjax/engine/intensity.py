@@ -14,7 +14,7 @@ from recjax.engine.recursion import scan
 from recjax.engine.summation import pairwise
 from recjax.engine.summation.remembered import known_values
 from recjax.engine.summation.tree import in_blocks
-from recjax.engine.validation import check_pair, over_series, valid
+from recjax.engine.validation import check_pair, over_series, summed, valid
 from recjax.errors import InputError
 from recjax.model import (
     Model,
@@ -121,7 +121,7 @@ def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
             from_background = jnp.where(rows.scored, imported / rates, 0.0).sum()
         return excited + background_mass(model, series.start, series.layout.duration).sum(), from_background
 
-    return jax.tree.map(jnp.sum, over_series(one, events))
+    return summed(one, events)
 
 
 @jax.jit

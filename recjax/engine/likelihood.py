@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from recjax.engine.binned.filtering import plain_log_likelihood
 from recjax.engine.recursion import scan, scoring
 from recjax.engine.renewal import filtering as renewal
 from recjax.engine.summation import accuracy, pairwise
-from recjax.engine.validation import check_counts_pair, check_pair, check_plain, is_plain, over_series, valid
+from recjax.engine.validation import check_counts_pair, check_pair, check_plain, is_plain, summed, valid
 from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, in_range
 
@@ -72,7 +72,7 @@ def log_likelihood(
     if near is not None and len({jax.tree.structure(near), jax.tree.structure(model)}) > 1:
         raise InputError("near must be a model with the same parts, such as fit.model.")
     if method == "auto" and scan.applies(model):
-        long = events.times.shape[-1] >= LONG_SERIES
+        long = events.times.shape[-1] >= LONG_SERIES or scoring.packs(model, events, integral == "exact")
         method = "scan" if not long else "lanes" if scoring.suits_lanes(model) else "auto"
     checked = method == "auto" and pairwise.is_sampled(model, events) and not is_staged((model, events, near))
     value, error = _total(model, unlabelled(events), integral == "exact", method, checked, near)
@@ -97,12 +97,13 @@ def check_integral(integral: str) -> None:
 
 def expanded_log_likelihood(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
     """For a search: the same value, and if `wanted` the same first two derivatives; see `scoring.expanded`."""
-    return _added_up(lambda series: (scoring.expanded(model, series, exact, wanted), 0.0), model, events)[0]
+    packed = scoring.packs(model, events, exact)
+    return _added_up(lambda series: (scoring.expanded(model, series, exact, wanted), 0.0), model, events, packed)[0]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 @modes.boundary
-def _total(model: Model, events: Events, exact: bool, method: str, checked: bool, near: Model | None) -> list[Array]:
+def _total(model: Model, events: Events, exact: bool, method: str, checked: bool, near: Model | None) -> Any:
     """The log-likelihood, and if `checked` the bound on its sampling error."""
 
     def excited(series: Events) -> tuple[Array, Array]:
@@ -114,18 +115,19 @@ def _total(model: Model, events: Events, exact: bool, method: str, checked: bool
         logs, integral = pairwise.terms(model, rows, series.layout.duration, exact, found)
         return logs.sum() - integral, accuracy.bound(model, rows, series.layout.duration, found) if checked else 0.0
 
-    return _added_up(excited, model, events)
+    return _added_up(excited, model, events, method == "lanes" and scoring.packs(model, events, exact))
 
 
-def _added_up(excited: Callable[[Events], tuple[Array, Array]], model: Model, events: Events) -> list[Array]:
-    """`excited` gives a series' log-likelihood without the background's integral, and its error."""
+def _added_up(excited: Callable[[Events], Any], model: Model, events: Events, packed: bool) -> tuple[Array, Array]:
+    """`excited` gives the log-likelihood without the background's integral, and its error; of all if `packed`."""
 
     def one(series: Events) -> tuple[Array, Array]:
-        value, error = excited(series)
+        value, error = (0.0, 0.0) if packed else excited(series)
         value -= background_mass(model, series.start, series.layout.duration).sum()
         return _judged(value, valid(model, series)), error
 
-    return list(map(jnp.sum, over_series(one, events)))
+    value, error = summed(one, events)
+    return (_judged(value + excited(events)[0], ~jnp.isnan(value)) if packed else value), error
 
 
 def _judged(value: Array, fine: Array) -> Array:

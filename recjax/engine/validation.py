@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, is_traced, modes
-from recjax.data import Counts, Events, regions
+from recjax.data import Counts, Events, Sequences, live_rows, regions
 from recjax.data.counts import has_groups
 from recjax.data.layout import differentiable_in_times
 from recjax.engine.recursion import scan
@@ -17,6 +17,7 @@ from recjax.errors import InputError, RecjaxWarning
 from recjax.model import Model, group_count, has_zones, in_range, polygons, scalars_of
 from recjax.model.backgrounds import Constant
 from recjax.model.patterns import MISMATCH, Districts
+from recjax.model.productivities import Piecewise, PowerLaw
 
 
 def check_model(model: Model) -> None:
@@ -78,7 +79,7 @@ def check_precision(model: Model, events: Events) -> None:
     if type(model.background) is not Constant and np.any(np.spacing(np.float32(events.end)) > 1e-4 * duration):
         trouble = "the window is too far from time 0 for a background that varies"
     if not scan.applies(model):
-        gaps = np.asarray(events.layout.gaps)
+        gaps = np.asarray((events.stack() if isinstance(events, Sequences) else events).layout.gaps)
         row = np.arange(gaps.shape[-1])
         between_events = (row > 0) & (row < np.asarray(events.count)[..., None])
         blurred = between_events & (gaps < 2 * np.spacing(np.float32(duration))[..., None])
@@ -137,12 +138,19 @@ def over_series(function: Callable[..., Any], events: Events, *others: Array) ->
 
     for _ in range(np.ndim(events.count)):
         mapped = jax.vmap(mapped)
-    return mapped(events, *others)
+    return mapped(events.stack() if isinstance(events, Sequences) else events, *others)
+
+
+def summed(function: Callable[[Events], Any], events: Events) -> Any:
+    """`function` of each series, added up. `Sequences` are padded only to the length of like ones."""
+    axes = tuple(range(np.ndim(events.count)))
+    each = [over_series(function, stack) for stack in (events.stacks() if isinstance(events, Sequences) else [events])]
+    return jax.tree.map(lambda *leaves: sum(jnp.sum(leaf, axes) for leaf in leaves), *each)
 
 
 def _outside(model: Model, events: Events, xp: Any) -> Array:
     assert model.space is not None and events.locations is not None
-    live, space, places = xp.arange(events.times.shape[-1]) < events.count[..., None], model.space, events.locations
+    live, space, places = xp.asarray(live_rows(events)), model.space, events.locations
     if space.border is None:
         return live & ~space.contains(places)
     zones, outside = space.border.reshape(-1, *space.border.shape[-3:]), xp.zeros_like(live)
@@ -190,7 +198,13 @@ def check_plain(model: Model, counts: Counts) -> None:
 
 
 def check_in_time(model: Model) -> None:
-    """Warn of the parts that event times have no place for."""
+    """Warn of the parts that event times have no place for, and refuse an infinite H at the first case."""
+    mu = model.params.get("mu", 1.0)
+    if type(model.productivity) in (PowerLaw, Piecewise) and not is_traced(mu) and not np.any(np.asarray(mu)):
+        raise InputError(
+            "With mu = 0 the first case comes at an intensity of 0, where a power law gives no number of offspring. "
+            "Use recjax.hawkes or productivities.Saturating; or hold mu above 0, which then sets that number."
+        )
     if model.transmission is not None or model.reporting is not None:
         message = (
             "Event times follow the plain model, without its Transmission and Reporting. For the whole model, "

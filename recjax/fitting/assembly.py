@@ -1,79 +1,35 @@
 """From a maximum to a `Fit`, with the warnings that every method shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.special import chdtri
 
-from recjax.core import Array
-from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, Events
+from recjax.fitting.identification import Judgement
 from recjax.fitting.objective import Objective
 from recjax.fitting.optimiser import Status
-from recjax.fitting.priors import entries_named, informed
+from recjax.fitting.priors import entries_named
 from recjax.fitting.profile import Maximum
 from recjax.fitting.result import Fit, HawkesTest
-from recjax.fitting.search import Estimate
-from recjax.model import (
-    Model,
-    Unconstrained,
-    entries,
-    in_background,
-    is_link,
-    labelled,
-    member,
-    over_groups,
-    positions_of,
-    productivities,
-    unflatten,
-    values_at,
-)
+from recjax.fitting.search import Estimate, likelihood_ratio
+from recjax.model import Model, Unconstrained, entries, labelled, productivities, unflatten, values_at
 
-# A standard error this large on the log scale makes the 95% interval span a factor of 2,500.
-_VAGUE = 2.0
-_FEW_CASES_PER_PARAMETER = 5
+_FLAT = "the likelihood is nearly flat there, or highest at the edge of the range. Fix {} or add data."
 
 
-def assemble(
-    objective: Objective,
-    found: Estimate,
-    data: Events | Counts,
-    rate: float,
-    poisson: float,
-    units: Mapping[str, float] | None = None,
-    judged: Sequence[str] | None = None,
-    **own: Any,
-) -> Fit:
-    """The fit that a search has found. Call it with x64 enabled.
-
-    Args:
-        rate: The mean number of cases per unit of time and area.
-        poisson: The log-likelihood of the background alone.
-        units: For each link between groups, the share of cases that a value of 1 stands for.
-        judged: The entries that the data ought to identify, if a default prior settles the others.
-        own: The fields that only the method knows, such as `background_share`.
-    """
+def assemble(objective: Objective, found: Estimate, data: Events | Counts, judgement: Judgement, **own: Any) -> Fit:
+    """The fit that a search has found. `own` are the fields that only its method knows, such as `background_share`."""
     mapping, status, size = objective.mapping, Status(int(found.status)), len(objective.mapping.names)
     x, covariance = found.x[:size], found.covariance[:size, :size]
     values, jacobian = values_at(mapping, x)
     model = unflatten(mapping.template, values)
     model = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), model)
-    of_level, mean_delay = map(np.asarray, _level_and_delay(mapping.template, values, rate))
-    of_level = of_level[positions_of(mapping)] * jacobian
     natural = covariance * np.outer(jacobian, jacobian)
     params = dict(zip(entries(model), values.tolist(), strict=True)) | dict(model.productivity.implied)
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
-    spreads = dict(zip(mapping.names, np.sqrt(np.diag(covariance)), strict=True))
-    spreads |= {name: _VAGUE * stderr[name] * unit for name, unit in (units or {}).items() if name in spreads}
-    if "kappa" in spreads and model.coupling is None:  # its error depends on the time unit, and that of H does not
-        spreads["kappa"] = np.sqrt(np.abs(of_level @ covariance @ of_level))
-    settled = np.array(mapping.names, str)[informed(mapping, objective.priors, _VAGUE)]
-    names = mapping.names if judged is None else judged
-    spreads = {name: spreads[name] for name in names if not (name in settled and spreads[name] < _VAGUE)}
-    unidentified, warnings = _unidentified(model, spreads, data.total, found.log_likelihood - poisson, data.groups)
+    warnings = _not_identified(model, mapping.names, judgement, data.total, data.groups)
     if status != Status.CONVERGED:
         warnings.insert(0, status.message)
     elif found.null_status != Status.CONVERGED:
@@ -100,9 +56,9 @@ def assemble(
         stderr=stderr,
         free=mapping.names,
         covariance=natural,
-        mean_delay=float(mean_delay),
+        mean_delay=float(judgement.mean_delay),
         converged=status == Status.CONVERGED,
-        unidentified=unidentified,
+        unidentified=marked(mapping.names, judgement.unidentified()),
         warnings=tuple(warnings),
         n_events=data.total,
         log_likelihood=float(found.log_likelihood),
@@ -114,51 +70,28 @@ def assemble(
     )
 
 
+def marked(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
+    """The names at which a mask is true."""
+    return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
+
+
 def _hawkes_test(mapping: Unconstrained, found: Estimate) -> HawkesTest | None:
-    """The ratio of the likelihoods at the two maxima, shrunk by as much as a sandwich raised the variance of alpha."""
     if not np.isfinite(found.null_log_likelihood):
         return None
-    alphas, null = np.flatnonzero(entries_named(mapping, "alpha")), float(found.null_log_likelihood)
-    gain = (found.log_likelihood - null) / found.inflation[alphas].max()
-    return HawkesTest.of(float(gain), 0.0, len(alphas))._replace(hawkes_log_likelihood=null)
+    test = HawkesTest.of(float(likelihood_ratio(mapping, found)) / 2, 0.0, entries_named(mapping, "alpha").sum())
+    return test._replace(hawkes_log_likelihood=float(found.null_log_likelihood))
 
 
-@quickly_compiled
-def _level_and_delay(template: Model, values: Array, rate: Array) -> tuple[Array, Array]:
-    """The gradient of log H at this rate, and the mean delay."""
-    gradient = jax.grad(lambda values: jnp.log(member(unflatten(template, values), 0).productivity(rate)))(values)
-    return gradient, jnp.mean(over_groups(unflatten(template, values), lambda one: one.kernel.mean()))
-
-
-def _unidentified(
-    model: Model, spreads: dict[str, float], n_events: int, gain_over_poisson: float, groups: Sequence[str] | None
-) -> tuple[tuple[str, ...], list[str]]:
-    names, declared, warnings = list(spreads), entries(model), []
-
-    def subject(names: list[str]) -> str:
-        labels = labelled(model, names, groups)
-        labels = labels if len(labels) <= 8 else [*labels[:6], f"{len(labels) - 6:,} more"]
-        return f"{labels[0]} is" if len(labels) == 1 else f"{', '.join(labels[:-1])} and {labels[-1]} are"
-
-    if n_events < _FEW_CASES_PER_PARAMETER * len(names):
-        cases = f"{n_events} case{'s are' if n_events != 1 else ' is'}"
-        return tuple(names), [f"{subject(names)} not identified: {cases} too few. Add data or fix parameters."]
-    shaping = [name for name in names if not in_background(model, name)]
-    lost = [name for name in shaping if name != "kappa" and not is_link(model, name)]
-    # Without clustering these parameters vanish from the model, so the usual cut-off is too lenient; use 0.1%.
-    if lost and 2 * gain_over_poisson < chdtri(len(shaping), 0.001):
-        warnings.append(
-            f"{subject(lost)} not identified: the data show no clustering. "
-            f"Fix {'it' if len(lost) == 1 else 'them'} or fit a Poisson model."
-        )
-    else:
-        lost = []
-    # A parameter without limits has no natural scale, so only a flat direction counts against it.
-    scaled = {name for name in names if name.partition("[")[0] == "alpha" or np.isfinite(declared[name][:2]).any()}
-    vague = [name for name in names if name not in lost and not spreads[name] < (_VAGUE if name in scaled else 1e4)]
-    if vague:
-        warnings.append(
-            f"{subject(vague)} not identified: the likelihood is nearly flat there, or highest at the edge of the "
-            f"range. Fix {'it' if len(vague) == 1 else 'one of them'} or add data."
-        )
-    return tuple(name for name in names if name in lost + vague), warnings
+def _not_identified(model: Model, names: Any, judgement: Judgement, cases: int, groups: Any) -> list[str]:
+    found = []
+    too_few = f"{cases} case{'s are' if cases != 1 else ' is'} too few. Add data or fix parameters."
+    for mask, reason, several in [
+        (judgement.few_cases, too_few, ""),
+        (judgement.unclustered, "the data show no clustering. Fix {} or fit a Poisson model.", "them"),
+        (judgement.vague, _FLAT, "one of them"),
+    ]:
+        if labels := labelled(model, list(marked(names, mask)), groups):
+            labels = labels if len(labels) <= 8 else [*labels[:6], f"{len(labels) - 6:,} more"]
+            subject = f"{labels[0]} is" if len(labels) == 1 else f"{', '.join(labels[:-1])} and {labels[-1]} are"
+            found.append(f"{subject} not identified: {reason.format('it' if len(labels) == 1 else several)}")
+    return found

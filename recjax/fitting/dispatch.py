@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recjax.core import is_traced, whole
-from recjax.data import Counts, Events, one_data_set
+from recjax.data import Counts, Events, Sequences, one_data_set
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
@@ -25,6 +25,7 @@ from recjax.fitting.spread import fit_spread
 from recjax.model import Model, belongs
 
 _DRAWS = 5
+_MOST_STACKED = 2**22  # rows, up to which the data of a fit to a list are a stack
 _SHORT_DELAY = 2.0  # periods of a line list
 
 
@@ -44,6 +45,7 @@ def fit(
     covariates: ArrayLike | None = None,
     precision: float | None = None,
     priors: Mapping[str, Any] | None = None,
+    errors: Literal["hessian", "sandwich"] | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood, or with priors by MAP, in float64 whatever JAX is set to.
 
@@ -71,6 +73,7 @@ def fit(
         priors: By parameter, in place of any default: `(median, standard deviation)` of a normal prior on the
             unconstrained scale, such as the log; or the parameter's own distribution, as an object with `log_prob`
             or a JAX function that gives its log density.
+        errors: For event times: "sandwich" errors, which allow for a model that is wrong, in place of the Hessian's.
 
     >>> import jax, recjax as rj
     >>> events = rj.simulate(jax.random.key(0), rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0), end=5000.0)
@@ -80,8 +83,9 @@ def fit(
     """
     if is_traced((data, model, fixed, priors)):
         raise InputError("recjax.fit runs on the host. Under jit, vmap or grad, use recjax.solve.")
-    data, limit = one_data_set(data), iteration_limit(max_iterations, optimizer)
+    given, data, limit = data, one_data_set(data), iteration_limit(max_iterations, optimizer)
     options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit)
+    options = options._replace(errors=errors)
     check_options(data, options)
     with jax.enable_x64(True):
         if isinstance(data, Counts) and method != "spread":
@@ -100,7 +104,9 @@ def fit(
         found.append(f"draws={draws} has no effect, since this fit spreads no counts at random. Leave it out.")
     if precision is not None and result.model.space is None:
         found.append(f"precision={precision} has no effect, since this model has no space. Leave it out.")
-    result = dataclasses.replace(result, warnings=tuple(found))
+    if isinstance(kept := result.data, Sequences) and not isinstance(given, Sequences):
+        kept = kept.stack() if len(kept) * kept.tiers[0][1] <= _MOST_STACKED else kept
+    result = dataclasses.replace(result, warnings=tuple(found), data=kept)
     for message in result.warnings:
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     return result
@@ -132,6 +138,10 @@ def check_options(data: Events | Counts, options: Options) -> None:
             raise InputError('generation_time and covariates are for Counts, without method="spread". Leave them out.')
     elif options.integral != "exact" or options.optimizer is not None:
         raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')
+    if options.errors not in (None, "hessian", "sandwich"):
+        raise InputError(f'errors must be "hessian" or "sandwich"; got {options.errors!r}.')
+    if options.errors is not None and (isinstance(data, Counts) or options.integral != "exact"):
+        raise InputError("errors is for event times, under the exact integral. Leave it out.")
     if method not in (None, "renewal", "filter", "spread"):
         raise InputError(f'method must be "renewal", "filter" or "spread"; got {method!r}.')
     if overdispersion not in (None, True, False):

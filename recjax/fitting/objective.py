@@ -34,6 +34,7 @@ class Options(NamedTuple):
     integral: Any = "exact"
     optimizer: Any = None
     limit: int = NEWTON_ITERATIONS
+    errors: str | None = None
 
 
 class Method(NamedTuple):

@@ -14,16 +14,18 @@ from numpy.typing import ArrayLike
 
 from recjax.core import Array, Pytree, modes, select, static
 from recjax.core.compiling import is_staged
-from recjax.data import Counts, Events, one_data_set
+from recjax.data import Counts, Events, one_data_set, unlabelled
 from recjax.engine.binned import noise
 from recjax.errors import InputError
 from recjax.fitting.counts import count_objective
 from recjax.fitting.dispatch import check_options
 from recjax.fitting.events.defaults import default_model, event_objective
+from recjax.fitting.events.sandwich import with_sandwich
+from recjax.fitting.identification import judged
 from recjax.fitting.objective import Objective, Options
 from recjax.fitting.optimiser import Status
 from recjax.fitting.profile import link_interval
-from recjax.fitting.search import iteration_limit, search
+from recjax.fitting.search import iteration_limit, likelihood_ratio, search
 from recjax.model import Model, from_real, limits_of, may_vanish
 
 
@@ -76,6 +78,9 @@ class Solution(Pytree):
         status, hawkes_status: The `Status` codes of those two searches.
         iterations: Over all starts.
         vector, vector_covariance: The estimate and its covariance, as in `recjax.unconstrain`.
+        identified: Whether `recjax.fit` would find every free parameter identified.
+        likelihood_ratio: The statistic of the test against Hawkes; NaN unless alpha was free.
+        hawkes_model: The best model with alpha held at 0; None unless alpha was free.
     """
 
     model: Model
@@ -86,6 +91,10 @@ class Solution(Pytree):
     vector: Array
     vector_covariance: Array
     hawkes_status: Array
+    identified: Array
+    likelihood_ratio: Array
+    hawkes_model: Model | None
+    _unidentified: Array
     _links: tuple[bool, ...] = static()
     _names: tuple[str, ...] = static()
     _limits: tuple[tuple[float, ...], ...] = static()
@@ -94,6 +103,18 @@ class Solution(Pytree):
     def converged(self) -> Array:
         """Whether the search ended at a maximum."""
         return self.status == Status.CONVERGED
+
+    @property
+    def unidentified(self) -> dict[str, Array]:
+        """For each free parameter, whether the data leave it open."""
+        return self._named(self._unidentified)
+
+    @property
+    @modes.standard
+    def hawkes_p_value(self) -> Array:
+        """Of the `likelihood_ratio`, by the χ² law."""
+        freedom = max(sum(name.partition("[")[0] == "alpha" for name in self._names), 1)
+        return jax.scipy.stats.chi2.sf(self.likelihood_ratio, freedom)
 
     @property
     def params(self) -> dict[str, Array]:
@@ -170,8 +191,9 @@ def solve(
     overdispersion: bool | None = None,
     generation_time: tuple[float, float] | None = None,
     covariates: ArrayLike | None = None,
+    errors: Literal["hessian", "sandwich"] | None = None,
 ) -> Solution:
-    """The solver inside `recjax.fit`, for use under `jit` and `vmap`. It reports trouble by `status` alone.
+    """The solver inside `recjax.fit`, for use under `jit` and `vmap`. It reports trouble by `status` and `identified`.
 
     The arguments are those of `recjax.fit`. It computes in the precision that JAX is set to; use float64, which counts
     need. Traced counts cannot choose their likelihood, so without `method` they get `model.count_likelihood`, and
@@ -187,13 +209,14 @@ def solve(
     """
     data, limit = one_data_set(events), iteration_limit(max_iterations, optimizer)
     options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit)
+    options = options._replace(errors=errors)
     if isinstance(data, Events):
-        return _solve(_objective_of(data, model, options), limit, optimizer)
+        return _solve(_objective_of(data, model, options), None, limit, optimizer, errors == "sandwich")
     with _precision((data, model, fixed, priors, covariates)):
         if jnp.result_type(float) != jnp.float64:
             raise InputError('Solving for counts needs float64. Call jax.config.update("jax_enable_x64", True).')
         objective = _objective_of(data, model, options)
-        return (_solve if is_staged(objective) else _solution)(objective, limit, None)
+        return (_solve if is_staged(objective) else _solution)(objective, unlabelled(data), limit, None, False)
 
 
 def _precision(arguments: Any) -> Any:
@@ -209,8 +232,10 @@ def _objective_of(data: Events | Counts, model: Model | None, options: Options) 
     return event_objective(data, default_model(data) if model is None else model, options)
 
 
-def _solution(objective: Objective, limit: Array, optimizer: Any) -> Solution:
+def _solution(objective: Objective, counts: Counts | None, limit: Array, optimizer: Any, sandwich: bool) -> Solution:
     found, mapping, size = search(objective, limit, optimizer), objective.mapping, len(objective.mapping.names)
+    unidentified = judged(objective, found, counts or objective.data).unidentified()
+    found = with_sandwich(mapping, objective.priors, objective.data, found) if sandwich else found
     return Solution(
         model=mapping.to_model(found.x[:size]),
         log_likelihood=found.log_likelihood,
@@ -220,13 +245,17 @@ def _solution(objective: Objective, limit: Array, optimizer: Any) -> Solution:
         vector=found.x[:size],
         vector_covariance=found.covariance[:size, :size],
         hawkes_status=found.null_status,
+        identified=~unidentified.any(),
+        likelihood_ratio=likelihood_ratio(mapping, found),
+        hawkes_model=None if found.null_x is None else objective.to_model(found.null_x),
+        _unidentified=unidentified,
         _links=tuple(may_vanish(mapping.template, name) for name in mapping.names),
         _names=mapping.names,
         _limits=tuple(tuple(side.tolist()) for side in limits_of(mapping)),
     )
 
 
-_solve = jax.jit(modes.boundary(_solution), static_argnums=2)
+_solve = jax.jit(modes.boundary(_solution), static_argnums=(3, 4))
 
 
 @partial(jax.jit, static_argnums=2)

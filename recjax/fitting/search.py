@@ -15,6 +15,7 @@ from recjax.fitting.objective import NEWTON_ITERATIONS, OPTAX_ITERATIONS, Object
 from recjax.fitting.optimiser import Search, Status
 from recjax.fitting.priors import entries_named
 from recjax.fitting.starts import nests_hawkes
+from recjax.model import Unconstrained
 
 _DOUBTFUL = 1.35  # the gain over Hawkes that is significant at 10%
 
@@ -25,6 +26,7 @@ class Estimate(NamedTuple):
     Attributes:
         inflation: For each entry, by how much a sandwich estimate raised its variance.
         null_log_likelihood, null_status: At the maximum with alpha held at 0; NaN and CONVERGED if none was sought.
+        null_x: That maximum, in the coordinates of the search.
     """
 
     x: Array
@@ -36,6 +38,7 @@ class Estimate(NamedTuple):
     iterations: Array
     null_log_likelihood: Array = np.nan
     null_status: Array = Status.CONVERGED
+    null_x: Array = None
 
 
 class _Progress(NamedTuple):
@@ -112,7 +115,14 @@ def search(
         value, null_value = likelihood(best)[()], likelihood(null)[()]
         found = Estimate(*objective.estimate(best.point), best.point.value, value, best.status, iterations)
     tested = any(stage.null for stage in stages)
-    return found._replace(null_log_likelihood=null_value, null_status=null.status) if tested else found
+    return Estimate(*found[:7], null_value, null.status, null.point.x) if tested else found
+
+
+def likelihood_ratio(mapping: Unconstrained, found: Estimate) -> Array:
+    """The statistic against Hawkes, shrunk by as much as a sandwich raised the variance of alpha; or NaN."""
+    xp, gain = array_module(found), found.log_likelihood - found.null_log_likelihood
+    inflation = xp.max(found.inflation[np.flatnonzero(entries_named(mapping, "alpha"))], initial=1e-30)
+    return xp.maximum(2 * gain / inflation, 0.0)
 
 
 def _beats(found: Search, best: Search) -> Array:

@@ -16,6 +16,8 @@ from typing import Any
 import hydra
 import jax
 import numpy as np
+import yaml
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
@@ -25,7 +27,7 @@ from recjax.data import clock
 from recjax.fitting.sampling import Draws
 from recjax.job import tables
 from recjax.job.advice import as_overrides, from_text
-from recjax.job.models import Assembly, define_parts
+from recjax.job.models import Assembly, define_parts, with_parts
 from recjax.reading.notes import WARNING
 
 __all__ = ["Job"]
@@ -61,8 +63,18 @@ class Job:
 
     def changed(self, *overrides: str) -> Job:
         """The same run with further overrides, such as "kernel=gamma"."""
+        run: Any = HydraConfig.get() if HydraConfig.initialized() else None
+        name, earlier = ("config", []) if run is None else (run.job.config_name, list(run.overrides.hydra))
+        earlier = [text for text in earlier if text.startswith("hydra.searchpath")]
+        if run is not None and "kernel" not in run.runtime.choices:  # a saved config, which has no groups to choose
+            saved = Path(
+                next(one.path for one in run.runtime.config_sources if one.provider == "main"), "overrides.yaml"
+            )
+            name, earlier = "recjax", earlier + (yaml.safe_load(saved.read_text("utf-8")) if saved.exists() else [])
+            if hydra.compose(name, [*earlier, *self.overrides]) != self.config:
+                raise rj.InputError("This saved config does not say which parts were chosen. Repeat the first command.")
         overrides = (*self.overrides, *overrides)
-        return dataclasses.replace(self, config=hydra.compose("config", list(overrides)), overrides=overrides)
+        return dataclasses.replace(self, config=hydra.compose(name, [*earlier, *overrides]), overrides=overrides)
 
     def options(self, group: str) -> dict[str, Any]:
         """The keys under `group` that are not null, as plain values."""
@@ -88,8 +100,10 @@ class Job:
         with self._in_options("data"), warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
             data = rj.read(path, **keywords)
         if self.config.data.jitter is not None:
-            if not isinstance(data, rj.Events) or data.locations is None:
-                raise rj.InputError("data.jitter needs locations. Name their columns with data.x and data.y.")
+            if not isinstance(data, rj.Events) or data.locations is None or np.ndim(data.count):
+                raise rj.InputError(
+                    "data.jitter needs one series with locations. Name their columns with data.x and data.y."
+                )
             region = self.options("model").get("region")
             if saved is not None and saved.model.space is not None:
                 data, region = saved.aligned(data), saved.model.space.region
@@ -135,6 +149,8 @@ class Job:
             raise rj.InputError("Give data.id and data.infector together: the second refers to the first.")
         if not isinstance(data, rj.Events):
             raise rj.InputError("data.infector needs single cases, but counts were read. Add data.kind=events.")
+        if np.ndim(data.count):
+            raise rj.InputError("data.infector needs one series. Leave out data.series.")
         reading = self._keywords("data", rj.read, _NOT_FOR_READING)
         return tables.infectors(self._path(), reading, str(columns[0]), str(columns[1]), data)
 
@@ -144,6 +160,12 @@ class Job:
         If it is to score later events too, `whole` has them, and its region and its reach in time take them in.
         """
         return Assembly(self.options("model"), whole or data, data, self.notes).model()
+
+    def fitted_model(self) -> rj.Model | None:
+        """The model with the parts that `fitted.*` chooses; None if it chooses none."""
+        if not (changes := self.options("fitted")):
+            return None
+        return Assembly(with_parts(self.options("model"), changes), None, None, []).model()
 
     def fit(self, data: rj.Events | rj.Counts, model: rj.Model | None = None, **options: Any) -> rj.Fit:
         """`recjax.fit` of the configured model with `fit.*`, unless `model` or `options` say otherwise."""

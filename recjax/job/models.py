@@ -5,18 +5,23 @@ import functools
 import importlib.util
 import sys
 import warnings
+from importlib import resources
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import yaml
 
 import recjax as rj
+from recjax.core import whole
 from recjax.data import regions
 from recjax.data.clock import SECONDS
 from recjax.fitting.events.defaults import default_coupling
 from recjax.job import tables
 from recjax.model import LISTS, REQUIRED, ROLES, Part
+
+CONFIGS = Path(str(resources.files("recjax.configs")))
 
 
 @dataclasses.dataclass
@@ -113,12 +118,14 @@ class Assembly:
             self._year()
         elif issubclass(kind, rj.kernels.Omori) and "cutoff" not in self.keys and self.data is not None:
             history = getattr(self.data, "history", None)
-            span = float(self.data.end - (history or self.data).start)
+            span = float(np.max(self.data.end - (history or self.data).start))
             self._choose("cutoff", span, f"The Omori kernel is cut off at the span of the data, {span:,.6g}")
         elif issubclass(kind, rj.productivities.MarkScaling) and self.data is not None:
             smallest = float(self._column("marks", "marks=exponential", "data.marks").min())
             if "reference" not in self.keys:
                 self._choose("reference", smallest, f"Productivities are those of the smallest mark, {smallest:g}")
+        elif issubclass(kind, rj.kernels.Histogram) and type(self.keys.get("breaks")) is int:
+            self._breaks(self.keys["breaks"], parts)
         elif issubclass(kind, rj.productivities.Piecewise):
             self._knots(parts)
 
@@ -178,6 +185,19 @@ class Assembly:
         year = SECONDS["year"] / SECONDS[unit]
         self._choose("period", year, f"The seasons repeat each year, of {year:,.6g} {unit}s")
 
+    def _breaks(self, bins: int, parts: dict[str, Any]) -> None:
+        """Bins that are about equally likely under a fitted exponential kernel, up to its 99th percentile."""
+        delay, bins = 1.0, whole(bins, "model.breaks", 2, 50)
+        if self.fitted is not None:
+            parts = parts | {
+                "productivity": rj.productivities.PowerLaw(1.0, 0.5),
+                "kernel": rj.kernels.Exponential(1.0),
+            }
+            with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
+                delay = rj.fit(self.fitted, rj.Model(**parts)).mean_delay
+        breaks = [float(f"{lag:.3g}") for lag in -delay * np.log1p(-np.linspace(0, 0.99, bins + 1))]
+        self._choose("breaks", breaks, f"The kernel's bins end at delays of {', '.join(f'{b:g}' for b in breaks[1:])}")
+
     def _knots(self, parts: dict[str, Any]) -> None:
         knots = self.keys.get("knots")
         if type(knots) is int and 2 <= knots <= 50:
@@ -199,11 +219,12 @@ class Assembly:
         else:
             with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
                 first = rj.fit(self.fitted, rj.Model(productivity=rj.productivities.PowerLaw(1.0, 0.5), **parts))
-            low, high = np.quantile(rj.intensity(first.model, self.fitted), [0.05, 0.95])
+            rates = np.asarray(rj.intensity(first.model, self.fitted))
+            low, high = np.quantile(rates[rates > 0], [0.05, 0.95])
         return low, max(high, 2 * low)
 
 
-_LISTS = LISTS | {"edges", "values", "knots", "region"}
+_LISTS = LISTS | {"edges", "values", "knots", "region", "breaks"}
 
 
 def _box(region: np.ndarray) -> str:
@@ -219,8 +240,7 @@ def define_parts(keys: dict[str, Any]) -> None:
 
 def _find(role: str, name: Any) -> type[Part]:
     """One of recjax's classes by its saved name, or the user's as FILE.py:Class or module:Class."""
-    source, _, attribute = str(name).rpartition(":")
-    kind = getattr(_load(source), attribute, None) if source else Part.registry.get(attribute)
+    kind = load_object(str(name)) if ":" in str(name) else Part.registry.get(str(name))
     if not (isinstance(kind, type) and issubclass(kind, ROLES[role])):
         raise rj.InputError(
             f"model.{role}={name} is no subclass of recjax.{ROLES[role].kind()}. Choose a built-in part with "
@@ -229,7 +249,30 @@ def _find(role: str, name: Any) -> type[Part]:
     return kind
 
 
+def load_object(name: str) -> Any:
+    """What FILE.py:NAME or module:NAME names; or None."""
+    source, _, attribute = name.rpartition(":")
+    return getattr(_load(source), attribute, None) if source else None
+
+
+def with_parts(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a model with other choices of some parts, and then with other fields."""
+    for role in ROLES.keys() & changes.keys():
+        choices = {path.stem: path for path in (CONFIGS / role).glob("*.yaml") if path.stem != "custom"}
+        if ":" not in (choice := str(changes[role])) and choice not in choices:
+            raise rj.InputError(f"fitted.{role} must be FILE.py:Class or one of {', '.join(sorted(choices))}.")
+        new = yaml.safe_load(choices[choice].read_text("utf-8")) if choice in choices else {role: choice}
+        old = {field.name for field in dataclasses.fields(_find(role, keys[role]))} if role in keys else set()
+        shared = {name: keys[name] for name in ("mu", "kappa", "region") if name in keys and name in new}
+        keys = {name: value for name, value in keys.items() if name not in old} | new | shared
+    fields = {name: value for name, value in changes.items() if name not in ROLES}
+    return {name: value for name, value in (keys | fields).items() if value is not None}
+
+
 def _load(source: str) -> ModuleType:
+    """As under `python FILE.py`, the modules beside it can be imported."""
+    folder = str((Path(source).expanduser().parent if source.endswith(".py") else Path()).resolve())
+    sys.path += [folder] * (folder not in sys.path)
     try:
         return (
             _run_file(Path(source).expanduser().resolve())

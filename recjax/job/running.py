@@ -10,8 +10,9 @@ import jax
 from omegaconf import OmegaConf
 
 from recjax.core.files import write_atomically, write_json
-from recjax.errors import RecjaxWarning
+from recjax.errors import InputError, RecjaxWarning
 from recjax.job import Job
+from recjax.job.models import CONFIGS
 from recjax.report import Report, styled
 from recjax.version import __version__
 
@@ -21,7 +22,12 @@ FORMAT = 1
 def run(job: Job) -> None:
     """Run the job's experiment, write its files and print its summary."""
     provenance = {"experiment": job.config.experiment, "seed": job.seed}  # a bad seed is refused before any work
-    experiment = importlib.import_module(f"recjax.experiments.{job.config.experiment}")
+    if not isinstance(name := job.config.experiment, str) or not (CONFIGS / "experiment" / f"{name}.yaml").is_file():
+        raise InputError(
+            "An experiment file of your own must begin with the line `# @package _global_`, and extend a built-in one, "
+            "as in `defaults: [study, _self_]`."
+        )
+    experiment = importlib.import_module(f"recjax.experiments.{name}")
     with warnings.catch_warnings(record=True) as caught, styled():
         warnings.simplefilter("always", RecjaxWarning)
         report: Report = experiment.run(job)

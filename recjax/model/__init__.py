@@ -18,6 +18,7 @@ from recjax.model.interface import (
     declarations_of,
     growth_of,
     has_zones,
+    held_entries,
     in_background,
     in_range,
     is_link,

@@ -33,7 +33,7 @@ class Background(Part):
 class Constant(Background):
     """μ(t) = mu."""
 
-    mu: Array = parameter(0, time=-1, meaning="rate of cases that no earlier case caused")
+    mu: Array = parameter(0, closed=True, time=-1, meaning="rate of cases that no earlier case caused")
 
     def rate(self, time: Array) -> Array:
         return self.mu * jnp.ones_like(time, float)
@@ -54,7 +54,7 @@ class Seasonal(Background):
     Array(0.165, dtype=...)
     """
 
-    mu: Array = parameter(0, time=-1, meaning="geometric mean rate of cases that no earlier case caused")
+    mu: Array = parameter(0, closed=True, time=-1, meaning="geometric mean rate of cases that no earlier case caused")
     period: Array
     cos: Array = parameter(default=(0.0,), meaning="seasonal cosine term of the log background")
     sin: Array = parameter(default=(0.0,), meaning="seasonal sine term of the log background")
@@ -93,7 +93,9 @@ class Covariates(Background):
     History before the first edge sees the first row.
     """
 
-    mu: Array = parameter(0, time=-1, meaning="rate of cases that no earlier case caused, at covariates of zero")
+    mu: Array = parameter(
+        0, closed=True, time=-1, meaning="rate of cases that no earlier case caused, at covariates of zero"
+    )
     edges: Array
     values: Array
     effects: Array = parameter(meaning="change in the log background for each unit of a covariate")

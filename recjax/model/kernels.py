@@ -12,7 +12,18 @@ import numpy as np
 from jax.scipy import special
 from jax.tree_util import Partial
 
-from recjax.core import Array, exprel, fast_exp, fast_log, integrate, is_traced, solve_increasing, static, whole
+from recjax.core import (
+    Array,
+    as_finite,
+    exprel,
+    fast_exp,
+    fast_log,
+    integrate,
+    is_traced,
+    solve_increasing,
+    static,
+    whole,
+)
 from recjax.errors import InputError
 from recjax.model.part import Declaration, Part, off_limits, parameter
 
@@ -20,6 +31,7 @@ __all__ = [
     "Erlang",
     "Exponential",
     "Gamma",
+    "Histogram",
     "Kernel",
     "Lognormal",
     "Mixture",
@@ -35,10 +47,16 @@ class Kernel(Part):
 
     # Whether it reaches much of the past, so that sums over a long catalogue in space should be sampled.
     heavy_tailed: ClassVar[bool] = False
+    # Whether sums may interpolate it over distant events. Not if its derivatives can jump where it does not.
+    smooth: ClassVar[bool] = True
 
     def density(self, lag: Array) -> Array:
         """g at lags above 0, elementwise. It must integrate to 1."""
         raise NotImplementedError
+
+    def envelope(self, lag: Array) -> Array:
+        """At least g, and without narrow peaks, for the bound at which sums stop."""
+        return self.density(lag)
 
     def cdf(self, lag: Array) -> Array:
         """∫ g over [0, lag] at lags above 0, elementwise. The default is quadrature, good to 1e-10 if g is smooth."""
@@ -177,7 +195,7 @@ class Mixture(StateKernel):
             raise InputError("beta must list the rates, and share must list one number fewer.")
 
     def impulse(self) -> Array:
-        return jnp.append(self.share, 1.0) * jnp.append(1.0, jnp.cumprod(1 - self.share))
+        return _stick_breaking(self.share)
 
     def advance(self, state: Array, gap: Array) -> Array:
         return state * jnp.exp(-self.beta * jnp.asarray(gap)[..., None])
@@ -348,3 +366,55 @@ class Weibull(Kernel):
     def _log_power(self, lag: Array) -> Array:
         """log (v / scale)^shape, capped where the density is 0 anyway so that its derivatives stay finite."""
         return jnp.minimum(self.shape * (fast_log(jnp.asarray(lag, float)) - jnp.log(self.scale)), 10.0)
+
+
+class Histogram(Kernel):
+    """g is constant between `breaks`, which start at 0, and is 0 beyond the last. It assumes no family of delays.
+
+    Bin k takes `share[k]` of the probability that earlier bins left, and the last takes the rest. By default all bins
+    are equally likely.
+
+    >>> Histogram([0, 1, 3], share=[0.25]).masses().tolist()
+    [0.25, 0.75]
+    """
+
+    breaks: tuple[float, ...] = static()
+    share: Array = parameter(0, 1, default=(), meaning="a bin's share of the delays that are at least that long")
+    smooth: ClassVar[bool] = False
+
+    def check(self) -> None:
+        breaks = as_finite(self.breaks, "breaks", 1)
+        if len(breaks) < 3 or breaks[0] != 0 or np.any(np.diff(breaks) <= 0):
+            raise InputError(f"breaks must rise from 0, and make two or more bins; got {breaks.tolist()}.")
+        object.__setattr__(self, "breaks", tuple(breaks.tolist()))
+        if not np.size(self.share):
+            object.__setattr__(self, "share", 1 / np.arange(len(breaks) - 1, 1, -1))
+        if np.shape(self.share) != (len(breaks) - 2,):
+            raise InputError(f"share must list {len(breaks) - 2} numbers, one fewer than there are bins.")
+
+    def masses(self) -> Array:
+        """The probability of each bin."""
+        return _stick_breaking(self.share)
+
+    def density(self, lag: Array) -> Array:
+        heights, found = self.masses() / np.diff(self.breaks), jnp.zeros_like(lag, float)
+        for index in reversed(range(len(heights))):
+            found = jnp.where(lag <= self.breaks[index + 1], heights[index], found)
+        return found
+
+    def envelope(self, lag: Array) -> Array:
+        return jnp.where(lag <= self.breaks[-1], 1 / np.diff(self.breaks).min(), 0.0)
+
+    def cdf(self, lag: Array) -> Array:
+        return jnp.interp(lag, np.array(self.breaks), jnp.append(0.0, jnp.cumsum(self.masses())))
+
+    def quantile_function(self) -> Callable[[Array], Array]:
+        breaks = np.array(self.breaks)
+        return Partial(lambda totals, probability: jnp.interp(probability, totals, breaks), self.cdf(breaks))
+
+    def mean(self) -> Array:
+        return jnp.sum(self.masses() * np.add(self.breaks[1:], self.breaks[:-1]) / 2)
+
+
+def _stick_breaking(shares: Array) -> Array:
+    return jnp.append(shares, 1.0) * jnp.append(1.0, jnp.cumprod(1 - shares))

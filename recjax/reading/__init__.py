@@ -49,6 +49,7 @@ def read(
     by: str | Sequence[str] | bool | None = None,
     population: str | os.PathLike[str] | pd.DataFrame | Mapping[str, float] | float | None = None,
     region: object = None,
+    series: str | None = None,
 ) -> Events | Counts:
     """Read event times, a line list or a table of counts.
 
@@ -94,6 +95,9 @@ def read(
             name. Without `by`, a column or one number.
         region: Keep only the events in it: a GeoJSON file, a shapely polygon or an array of corners, in the coordinates
             of the table. `events.region` is then that polygon, projected like the events.
+        series: The column that names each row's independent sequence, such as a patient or a cascade. `start` and `end`
+            may then name columns too. `start="first"` makes each sequence's first event its history, and starts it
+            there; `end="last"` ends it at its last. The result is `Events` with a `len`, indices and `names`.
 
     Raises:
         InputError: The table is ambiguous, malformed or too large. The message names the option that settles it.

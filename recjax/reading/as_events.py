@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from recjax.data import Events, clock, projection, regions
+from recjax.data import Events, Sequences, clock, projection, regions
 from recjax.errors import InputError
 from recjax.reading.groups.labels import Groups
 from recjax.reading.notes import Notes, counted, listed, quoted
@@ -12,11 +12,14 @@ from recjax.reading.options import Options
 from recjax.reading.periods.spans import mean_seconds, named_step
 from recjax.reading.periods.timeline import Timeline
 from recjax.reading.roles import names
+from recjax.reading.sequences import Split
 from recjax.reading.table.cells import Table
 from recjax.reading.table.numbers import to_numbers
 
 
-def to_events(table: Table, timeline: Timeline, options: Options, notes: Notes, groups: Groups | None = None) -> Events:
+def to_events(
+    table: Table, timeline: Timeline, options: Options, notes: Notes, groups: Groups | None, split: Split | None
+) -> Events:
     """One event for each row. Tied events keep the order of their rows."""
     times = timeline.values
     columns = {option: table.find(name, option) for option, name in options.extras.items()}
@@ -33,15 +36,20 @@ def to_events(table: Table, timeline: Timeline, options: Options, notes: Notes, 
     region = None if options.region is None else regions.region_of(options.region)
     if region is not None:
         keep = _in_region(region, extras, keep, notes)
-    moments = times if groups is None else times + 1j * groups.of_row  # events of different groups are not tied
+    owner = np.zeros(len(times), int) if split is None else split.of_row
+    kinds = owner if groups is None else owner * len(groups.names) + groups.of_row
+    moments = times + 1j * kinds if kinds.any() else times  # events of different groups or sequences are not tied
     keep = _without_ties(moments, keep, options.repeated, notes)
-    start, end = _window(times[keep], timeline, notes)
+    common = _window(times[keep], timeline, notes if split is None else Notes())
+    starts, ends = np.array(common)[:, None] if split is None else _windows(split, timeline, keep, common, notes)
+    keep, start, end = keep & (starts < ends)[owner], np.nanmin(starts), np.nanmax(ends)
     # An end that is given as a date stands for that day, and so stops short of the next midnight.
     open_end = timeline.grain is not None or (
         timeline.dated and options.end is not None and ":" not in str(options.end)
     )
-    late = keep & ((times >= end) if open_end else (times > end))
-    past = keep & (times < start)
+    seeded = split is not None and split.bounds.get("start") == "first"
+    late = keep & ((times >= ends[owner]) if open_end else (times > ends[owner]))
+    past = keep & ((times <= starts[owner]) if seeded else (times < starts[owner]))
     inside = keep & ~late & ~past
     if not inside.any():
         span = f"{timeline.show(times.min())} to {timeline.show(times.max())}"
@@ -50,7 +58,8 @@ def to_events(table: Table, timeline: Timeline, options: Options, notes: Notes, 
         notes.append(f"Left out {counted(late.sum(), 'row')} after the end of the window.")
     if past.any():
         notes.append(
-            f"Kept {counted(past.sum(), 'event')} before the window as history, which excites but is not scored."
+            f"Kept {counted(past.sum(), 'event')} {'at the start of' if seeded else 'before'} the window as history, "
+            "which excites but is not scored."
         )
     _note_ties(moments[inside], timeline, notes)
     locations, space_unit, centre = None, None, None
@@ -68,31 +77,59 @@ def to_events(table: Table, timeline: Timeline, options: Options, notes: Notes, 
     for option, column in columns.items():
         notes.append(f"Took {option} from {quoted(column.name)}.")
 
-    def chosen(rows: np.ndarray) -> dict[str, Any]:
-        found = {"times": timeline.relative(times, start), "marks": extras.get("marks"), "locations": locations}
-        labels = (
-            {} if groups is None else {"group": np.array(groups.names)[groups.of_row[rows]], "groups": groups.names}
-        )
-        return {name: values[rows] for name, values in found.items() if values is not None} | labels
+    columns_of = {"times": timeline.relative(times, start), "marks": extras.get("marks"), "locations": locations}
+    columns_of["group"] = None if groups is None else np.array(groups.names)[groups.of_row]
+    labels: dict[str, Any] = {"time_unit": timeline.unit, "origin": timeline.origin(start), "space_unit": space_unit}
+    labels["resolution"] = mean_seconds(timeline.grain) / clock.SECONDS[str(timeline.unit)] if timeline.grain else None
 
-    first, last = float(timeline.relative(start, start)), float(timeline.relative(end, start))
-    earliest = float(timeline.relative(times.min(), start))
-    summary = [
-        f"Read {counted(inside.sum(), 'event')}, with times from {listed(timeline.columns)}.",
-        f"The window runs {timeline.show_window(start, end)}.",
-    ]
-    return Events.from_times(
-        start=first,
-        end=last,
-        history=Events.from_times(start=earliest, end=first, **chosen(past)) if past.any() else None,
-        time_unit=timeline.unit,
-        origin=timeline.origin(start),
-        space_unit=space_unit,
-        notes=summary + notes,
-        centre=centre,
-        resolution=mean_seconds(timeline.grain) / clock.SECONDS[str(timeline.unit)] if timeline.grain else None,
-        **chosen(inside),
-    )._replace(region=region)
+    def chosen(rows: np.ndarray) -> dict[str, Any]:
+        found = {name: values[rows] for name, values in columns_of.items() if values is not None}
+        return found | {"groups": groups and groups.names}
+
+    def series(rows: np.ndarray, window: np.ndarray) -> Events:
+        (first, last), before = timeline.relative(window, start), chosen(rows[past[rows]])
+        history = (
+            Events.from_times(start=np.nextafter(min(before["times"]), -np.inf), end=first, **before)
+            if past[rows].any()
+            else None
+        )
+        own = Events.from_times(
+            start=first, end=last, history=history, centre=centre, **labels, **chosen(rows[inside[rows]])
+        )
+        return own._replace(region=region)
+
+    read = f"Read {counted(inside.sum(), 'event')}, with times from {listed(timeline.columns)}."
+    if split is None:
+        summary = read, f"The window runs {timeline.show_window(start, end)}."
+        return series(np.arange(len(times)), np.array([start, end]))._replace(notes=(*summary, *notes))
+    each = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(starts)))[:-1])
+    used = np.flatnonzero(starts < ends)
+    found = Sequences.of([series(each[at], np.array([starts[at], ends[at]])) for at in used])
+    summary = (
+        read,
+        f"Found {counted(len(used), 'sequence')} in {quoted(options.series)}, of up to {found.count.max():,} events.",
+    )
+    return found._replace(names=tuple(split.names[at] for at in used), notes=(*summary, *notes))
+
+
+def _windows(split: Split, timeline: Timeline, keep: np.ndarray, common: tuple[float, float], notes: Notes) -> Any:
+    starts, ends = split.windows(timeline, keep, common)
+    for side, shared, word in zip(("start", "end"), common, ("first", "last"), strict=True):
+        if side not in split.bounds and getattr(timeline, side) is None:
+            notes.warn(
+                f"Every sequence is taken to {side} at {timeline.show(shared)}, and its quiet time is fitted as data. "
+                f'If they differ, name a column in {side}=, or set {side}="{word}".'
+            )
+    if split.bounds.get("end") == "last":
+        notes.warn(
+            "Each sequence ends at its last event. Without the quiet time after it, the rates come out too high."
+        )
+    if not np.any(fine := starts < ends):
+        raise InputError("Every sequence's window is empty. Change start= or end=.")
+    if not fine.all():
+        lost = f"{counted(np.sum(~fine), 'sequence')} of {counted(np.sum(keep & ~fine[split.of_row]), 'event')}"
+        notes.warn(f"Left out {lost} whose window is empty: {listed(np.array(split.names)[~fine], 4)}.")
+    return np.where(fine, [starts, ends], np.nan)
 
 
 def _in_region(region: regions.Shape, extras: dict[str, np.ndarray], keep: np.ndarray, notes: Notes) -> np.ndarray:

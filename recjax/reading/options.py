@@ -62,14 +62,15 @@ class Options:
     by: tuple[str, ...] | bool = False
     population: Any = None
     region: Any = None
+    series: str | None = None
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Options:
         """Options in their plain spelling, or an error that names the one at fault."""
         for name, choices in _CHOICES.items():
             given[name] = _choice(name, given[name], choices)
-        for name in (*EXTRAS, "encoding", "sheet"):
-            given[name] = _name(name, given[name])
+        for name in (*EXTRAS, "encoding", "sheet", "series"):
+            given[name] = _name(name, given.get(name))
         if given["count"] is not False:
             given["count"] = _names("count", given["count"])
         by = given.get("by")
@@ -96,7 +97,7 @@ class Options:
     @property
     def wants_events(self) -> bool:
         """Whether the result must be `Events`."""
-        return self.kind == "events" or bool(self.extras)
+        return self.kind == "events" or bool(self.extras) or self.series is not None
 
     @property
     def count_names(self) -> tuple[str, ...]:
@@ -127,8 +128,10 @@ class Options:
         clash = [name for name, value in of_counts.items() if value]
         if self.wants_events and clash:
             raise InputError(
-                f"{next(iter(self.extras), 'kind')} needs single events, but {clash[0]} asks for counts. "
-                "Leave out one of them."
+                f"{'series' if self.series else next(iter(self.extras), 'kind')} needs single events, but {clash[0]} "
+                "asks for counts. Leave out one of them."
+                + " Counts of several series are read with by=."
+                * bool(self.series)
             )
 
 

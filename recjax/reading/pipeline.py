@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 
 from recjax.data import Counts, Events
 from recjax.errors import InputError
-from recjax.reading import as_counts, as_events, as_groups
+from recjax.reading import as_counts, as_events, as_groups, sequences
 from recjax.reading.bytes import files
 from recjax.reading.groups import labels, populations
 from recjax.reading.notes import Notes, literal
@@ -22,15 +23,19 @@ def load(source: object, options: Options) -> Events | Counts:
     notes = Notes()
     table = header.with_header(files.open_table(source, options, notes), notes)
     keys, sizes = labels.key_columns(table, options), populations.own_column(table, options)
-    aside, turned = {*keys, *([sizes] if sizes else [])}, table.turned
+    aside, turned = {*keys, *([sizes] if sizes else []), *sequences.own_columns(table, options).values()}, table.turned
     # Columns are chosen before rows, so that a filter cannot change the choice.
     roles = columns.time_columns(table if options.time else _rest(table, aside), options)
     table = rows.select(table, options, notes)
+    split = groups = None
+    if options.series is not None:
+        table, split, options = sequences.split(table, roles, options, notes)
+    before = table.rows
     table = table.take(rows.with_times(table, [table.find(name, "time") for name in roles.values()], notes))
-    groups = None
     if keys:
         table = table.take(labels.labelled(table, keys, notes))
         groups = labels.groups_of(table, keys, notes, in_order=turned)
+    split = split and split._replace(of_row=split.of_row[np.isin(before, table.rows)])
     timeline = read_timeline(table, roles, options, notes)
     if options.by and groups is None:
         counted = labels.wide_columns(table, timeline, options, notes)
@@ -38,7 +43,7 @@ def load(source: object, options: Options) -> Events | Counts:
         counted = columns.count_columns(_rest(table, aside), timeline, options, notes)
     data: Events | Counts
     if not counted:
-        data = _from_cases(table, timeline, groups, options, notes)
+        data = _from_cases(table, timeline, groups, split, options, notes)
     elif options.by:
         data = as_groups.from_table(
             table, counted, groups, aside, _as_resampled(source, timeline, notes), options, notes
@@ -56,7 +61,12 @@ def _rest(table: Table, aside: set[str]) -> Table:
 
 
 def _from_cases(
-    table: Table, timeline: Timeline, groups: labels.Groups | None, options: Options, notes: Notes
+    table: Table,
+    timeline: Timeline,
+    groups: labels.Groups | None,
+    split: sequences.Split | None,
+    options: Options,
+    notes: Notes,
 ) -> Events | Counts:
     """Read a table in which each row is one case."""
     of_counts = {name: getattr(options, name) for name in ("cumulative", "unreported", "negative")}
@@ -66,7 +76,7 @@ def _from_cases(
     if options.wants_events or not (timeline.grain or options.period or options.kind):
         _refuse("applies to counts, so set period=", absent=options.absent)
         columns.check_clock_used(table, timeline, notes)
-        return as_events.to_events(table, timeline, options, notes, groups)
+        return as_events.to_events(table, timeline, options, notes, groups, split)
     _refuse("would merge separate cases of a line list, so set count=", repeated=options.repeated)
     return as_counts.from_line_list(table, timeline, options, notes, groups)
 

@@ -4,6 +4,8 @@ import jax
 import numpy as np
 
 import recjax as rj
+from recjax.engine.host import prepared
+from recjax.fitting.events.coupled import group_rates
 from recjax.model import area_of
 from recjax.model.variation import term
 from recjax.report import counts, events, fits, groups, maps
@@ -23,7 +25,9 @@ def add_analysis(
     try:
         if not np.isfinite([fit.log_likelihood, *fit.params.values()]).all():
             raise rj.InputError("The fit has no finite estimate.")
-        if isinstance(fit.data, rj.Events):
+        if isinstance(fit.data, rj.Events) and np.ndim(fit.data.count):
+            _add_sequences(report, fit, fit.data)
+        elif isinstance(fit.data, rj.Events):
             _add_events(report, fit, fit.data, key, infectors)
         elif fit.data is not None and fit.method == "spread":
             counts.add_draws(report, fit)
@@ -48,6 +52,16 @@ def add_counts(report: Report, fit: rj.Fit, data: rj.Counts) -> None:
     if fit.method == "filter":
         counts.add_productivity(report, fit, data, check)
     counts.add_checks(report, data, check)
+
+
+def _add_sequences(report: Report, fit: rj.Fit, data: rj.Events) -> None:
+    each = [prepared(series) for series in data.unstack()]
+    if fit.groups is None:
+        fits.add_shapes(report, fit, np.concatenate([rj.intensity(fit.model, series) for series in each]))
+    else:
+        groups.add_coupling(report, fit, np.asarray(group_rates(fit.model, data)))
+    expected = np.array([np.sum(rj.compensator(fit.model, series, series.end)) for series in each])
+    events.add_sequences(report, fit, data, expected)
 
 
 def _add_events(report: Report, fit: rj.Fit, data: rj.Events, key: jax.Array, infectors: np.ndarray | None) -> None:

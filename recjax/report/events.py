@@ -84,17 +84,45 @@ def add_checks(
     drawing, (left, right) = figure(1, 2, height=3.5)
     scatter(left, thinned.gaps[:-1], thinned.gaps[1:], color=BLUE)
     left.set(xlabel="Standardised gap", ylabel="Next standardised gap", title="Lag plot", xlim=(0, 1), ylim=(0, 1))
-    expected, observed = rescaled.quantiles()
-    shown = np.unique(np.searchsorted(expected, np.linspace(0, expected[-1], 1000)))
-    right.axline((0, 0), slope=1, color=INK, linewidth=0.8)
-    right.plot(expected[shown], observed[shown], ".", color=BLUE, markersize=3)
-    right.set(xlabel="Exponential quantile", ylabel="Rescaled gap", title="QQ plot")
+    _quantiles(right, rescaled)
     report.figure(
         "gaps",
         drawing,
         f"{labels[1]}Left: each standardised gap between super-thinned points against the next; they should fill the "
         "square evenly. Right: the rescaled gaps between cases; they should follow the line.",
     )
+
+
+def add_sequences(report: Report, fit: rj.Fit, events: rj.Events, expected: np.ndarray) -> None:
+    """The checks of a fit to independent sequences, each of which has so many `expected` cases."""
+    rescaled, observed = rj.rescale(fit.model, events), np.asarray(events.count)
+    report.result["checks"] = {"rescaled_p_value": rescaled.p_value}
+    report.summary.append(f"  rescaled gaps of {len(observed):,} sequences: {p_value(rescaled.p_value)}")
+    if rescaled.p_value < CLEAR_FAILURE:
+        report.warn(
+            f"The model does not describe these data fully: a residual check fails ({p_value(rescaled.p_value)}). "
+            "The sequences may differ in their parameters. fit.errors=sandwich widens the intervals for that."
+        )
+    report.section("Does the model describe the data?")
+    drawing, (left, right) = figure(1, 2, height=3.5)
+    scatter(left, expected + 1, observed + 1, color=BLUE)
+    left.axline((1, 1), (10, 10), color=INK, linewidth=0.8)
+    left.set(xscale="log", yscale="log", xlabel="Expected cases + 1", ylabel="Observed cases + 1", title="Sequences")
+    _quantiles(right, rescaled)
+    report.figure(
+        "sequences",
+        drawing,
+        "Left: each sequence's cases against its integrated intensity. Right: the rescaled gaps between cases, with "
+        f"the sequences laid end to end; they should follow the line ({p_value(rescaled.p_value)}).",
+    )
+
+
+def _quantiles(axes: Any, rescaled: Any) -> None:
+    expected, observed = rescaled.quantiles()
+    shown = np.unique(np.searchsorted(expected, np.linspace(0, expected[-1], 1000)))
+    axes.axline((0, 0), slope=1, color=INK, linewidth=0.8)
+    axes.plot(expected[shown], observed[shown], ".", color=BLUE, markersize=3)
+    axes.set(xlabel="Exponential quantile", ylabel="Rescaled gap", title="QQ plot")
 
 
 def _thinned_in_time(report: Report, events: rj.Events, thinned: Any, label: str) -> None:

@@ -24,7 +24,7 @@ _CLEAR_SWING = 0.1  # in log H
 def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) -> None:
     """The estimates and their meaning: on the page, in the terminal's summary and in result.json."""
     report.warn(*fit.warnings)
-    window = np.inf if fit.data is None else fit.data.end - fit.data.start
+    window = np.inf if fit.data is None else np.max(fit.data.end - fit.data.start)
     if fit.converged and not fit.unidentified and 4 * _delay_quantiles(fit.model)[0] > window:
         report.warn(
             "The typical delay is more than a quarter of the window. Unless the disease is that slow, it reflects a "
@@ -58,9 +58,12 @@ def add_estimates(report: Report, fit: rj.Fit, truth: rj.Model | None = None) ->
         f"Log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f} and BIC {fit.bic:,.2f}, from {fit.n_events:,} "
         f"cases. The search for the {fit.estimator} estimate {'converged' if fit.converged else 'did NOT converge'}. "
         f"The model expects {fit.integral_ratio:.4f} times the cases observed. "
-        "The intervals assume that the model is right."
-        + " Long lists of entries for single groups are in result.json."
-        * (len(shown) < len(fit.params)),
+        + (
+            "The errors are sandwich errors."
+            if "errors" in fit.details
+            else "The intervals assume that the model is right."
+        )
+        + " Long lists of entries for single groups are in result.json." * (len(shown) < len(fit.params)),
     )
     report.bullets(meanings(fit))
     report.text(
@@ -167,7 +170,7 @@ def add_shapes(report: Report, fit: rj.Fit, intensities: np.ndarray) -> None:
         "are pointwise 95% intervals.",
     )
     if type(fit.model.background) is not rj.backgrounds.Constant and fit.data is not None:
-        start, end = float(fit.data.start), float(fit.data.end)
+        start, end = float(np.min(fit.data.start)), float(np.max(fit.data.end))
         times = np.linspace(max(start, end - 3 * getattr(fit.model.background, "period", np.inf)), end, 1000)
         drawing, axes = figure(height=2.4)
         _curve(axes, time_axis(axes, fit.data)(times), fit, _background, times)

@@ -27,6 +27,18 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def with_error(value: float, error: float) -> str:
+    """A number and its standard error, to two digits of that. It is empty if there is no number.
+
+    >>> with_error(0.94213, 0.0052), with_error(1.0, 0.0), with_error(float("nan"), 1.0)
+    ('0.9421 ± 0.0052', '1', '')
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return "" if math.isnan(value) else number(value)
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:,.{places}f} ± {error:,.{places}f}"
+
+
 class Report:
     """Blocks appear in the order in which they are added, after the warnings, the lead, the verdicts and the notes.
 

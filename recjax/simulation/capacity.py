@@ -1,7 +1,10 @@
 """How many events a simulation needs room for, and when to give it up."""
 
+import contextlib
+import contextvars
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +19,10 @@ from recjax.model import Model, area_of, member, over_groups, to_all_groups
 BLIND_CAPACITY = 2**16  # when the model or the window is traced, or the model looks explosive
 MOST_STORED = 2**25  # events; a tenth of it for kernels without O(1) state
 _RECENT = 8192  # events from which the present branching ratio is judged
+_SEEDED = 1024  # events, where all stem from the history
+# The capacity that a study has found for its traced models and windows. JAX keys its caches of traces by it.
+PLANNED = jax.make_user_context(None)
+_WATCHER: contextvars.ContextVar[Callable[[int], None]] = contextvars.ContextVar("watcher", default=lambda rows: None)
 
 
 def most_stored(model: Model) -> int:
@@ -28,15 +35,50 @@ class Size(NamedTuple):
 
     usual: float = math.inf
     most: float = math.inf
+    traced: bool = False
 
 
 def guess_capacity(model: Model, size: Size) -> int:
     """Rows that will very probably do."""
-    if size.most == math.inf:
-        return BLIND_CAPACITY
-    # Four sizes to an octave, so that similar models share compiled code.
-    step = 2 ** (int(math.log2(size.most)) - 2)
-    return min(step * math.ceil(size.most / step), most_stored(model))
+    rows = (size.traced and PLANNED.value) or BLIND_CAPACITY
+    if size.most < math.inf:
+        step = 2 ** (int(math.log2(size.most)) - 2)  # four sizes to an octave, so that like models share compiled code
+        rows = min(step * math.ceil(size.most / step), most_stored(model))
+    _WATCHER.get()(0 if size.traced else rows)
+    return rows
+
+
+@contextlib.contextmanager
+def watched(watcher: Callable[[int], None]) -> Iterator[None]:
+    """Tell `watcher` of each guess at a capacity, which is 0 if the model or the window is traced."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+class _EnoughError(Exception):
+    """Ends a trace."""
+
+
+def largest_guess(functions: Iterable[Callable[[], Any]], simulations: int) -> int | None:
+    """A power of two that holds the first few simulations of each function. None is traced beyond those."""
+    most, guesses = 0, []
+
+    def note(rows: int) -> None:
+        guesses.append(rows)
+        if len(guesses) >= simulations:
+            raise _EnoughError
+
+    for function in functions:
+        with watched(note), contextlib.suppress(_EnoughError):
+            function()
+        if not guesses:
+            break
+        most = max(most, *guesses)
+        guesses.clear()
+    return 1 << (most - 1).bit_length() if most else None
 
 
 def size_of(model: Model, start: Array, end: Array) -> Size:
@@ -46,11 +88,13 @@ def size_of(model: Model, start: Array, end: Array) -> Size:
     standard deviations of the Hawkes process that has the same branching ratio there.
     """
     if is_traced((model, start, end)):
-        return Size()
+        return Size(traced=True)
     duration = end - start
     with modes.at_once():
         area = float(area_of(model))
         imports = np.asarray(background_mass(model, start, duration), np.float64) / (duration * area)
+        if not imports.any():
+            return Size(_SEEDED, _SEEDED)
         background, mix = imports.sum(), _mix(model, imports)
         rates = background * np.geomspace(1, 1e12, 4000)
         each = over_groups(model, lambda one, share: share * _mean_offspring(one, share * rates), mix)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from recjax.core import Array, as_finite, check_key, is_traced, modes, whole
 from recjax.core.compiling import is_staged
@@ -29,7 +30,7 @@ def simulate(
     end: float,
     *,
     start: float = 0.0,
-    history: Events | None = None,
+    history: Events | ArrayLike | None = None,
     capacity: int | None = None,
     bound: float | None = None,
 ) -> Events:
@@ -44,9 +45,11 @@ def simulate(
 
     Args:
         key: A JAX random key.
-        history: Observed events to carry on from. The simulation then starts at `history.end`.
+        history: Observed events to carry on from. The simulation then starts at `history.end`. Or times up to
+            `start`, such as `[0.0]` for an outbreak from one case.
         capacity: The number of rows. By default it grows as needed. Under `jit` or `vmap` it cannot, and is a generous
-            guess from the model, or 65,536 if the model or the window is traced. It does not change the events.
+            guess from the model; or 65,536 if that or the window is traced, other than by a study's grid.
+            It does not change the events.
         bound: Use the paper's thinning with this bound b on each group's λ, instead of the exact method.
 
     >>> import jax, recjax as rj
@@ -56,6 +59,8 @@ def simulate(
     """
     check_model(model)
     labels: dict[str, Any] = {"groups": tuple(map(str, range(group_count(model)))) or None}
+    if history is not None and not isinstance(history, Events):
+        history = Events.from_times([], start, end, history=history).history
     if history is not None:
         check_pair(model, history)
         if np.ndim(history.count):

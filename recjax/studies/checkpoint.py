@@ -10,7 +10,7 @@ from recjax.core.files import read_json, write_atomically, write_json
 from recjax.errors import InputError
 from recjax.studies import tables
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "_study.json"  # Parquet readers pass over names that start with "_" or "."
 _BATCHES = "replicates-*.parquet"
 
@@ -25,7 +25,7 @@ def manifest(folder: str | os.PathLike[str]) -> dict[str, Any] | None:
     content = read_json(path, "study checkpoint", FORMAT)
     if missing := {"identity", "environment", "layout", "width"} - content.keys():
         raise InputError(f"{path} is not a study checkpoint: it has no {min(missing)}. Use a new folder.")
-    return content
+    return {"grid": {}} | content  # format 1 has no grid
 
 
 def begin(folder: str | os.PathLike[str], content: dict[str, Any]) -> None:
@@ -37,33 +37,36 @@ def begin(folder: str | os.PathLike[str], content: dict[str, Any]) -> None:
     write_json(Path(folder, MANIFEST), {"format": FORMAT} | content)
 
 
-def write(folder: str | os.PathLike[str], index: np.ndarray, values: tables.Values) -> None:
+def write(folder: Any, grid: dict[str, list[Any]], point: np.ndarray, index: np.ndarray, values: tables.Values) -> None:
     """Add one batch, whole or not at all."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    buffer = pa.BufferOutputStream()
-    table = pa.table({tables.INDEX: index} | tables.to_columns(values), metadata={"format": str(FORMAT)})
+    buffer, where = pa.BufferOutputStream(), {tables.POINT: point} | tables.grid_columns(grid, point) if grid else {}
+    table = pa.table(where | {tables.INDEX: index} | tables.to_columns(values), metadata={"format": str(FORMAT)})
     pq.write_table(table, buffer, write_page_checksum=True)
-    write_atomically(Path(folder, f"replicates-{index[0]:010}-{index[-1]:010}.parquet"), buffer.getvalue().to_pybytes())
+    name = f"replicates-{index[0]:010}-{index[-1]:010}" + f"-{point[0]}" * bool(grid)
+    write_atomically(Path(folder, f"{name}.parquet"), buffer.getvalue().to_pybytes())
 
 
-def read(folder: str | os.PathLike[str]) -> tuple[np.ndarray, tables.Values]:
-    """The stored replicates' numbers and values, in order and once each."""
+def read(folder: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray, tables.Values, dict[str, list[Any]]]:
+    """The stored replicates' points, numbers and values, in order and once each; and the labels of the grid."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     content = manifest(folder)
     if content is None:
         raise InputError(f"{folder} is not a study checkpoint: it has no {MANIFEST}. Check the path.")
-    indices, batches = [np.zeros(0, np.int64)], [tables.blank(content["layout"], 0)]
+    numbers, batches = [np.zeros(0, np.int64)], [tables.blank(content["layout"], 0)]
     for path in sorted(Path(folder).glob(_BATCHES)):
         try:
             with pq.ParquetFile(path, page_checksum_verification=True) as file:
                 table = file.read()
-            indices.append(table[tables.INDEX].to_numpy())
+            point = table[tables.POINT].to_numpy() if content["grid"] else 0
+            numbers.append(point << 32 | table[tables.INDEX].to_numpy())
             batches.append(tables.from_columns(table, content["layout"], len(table)))
         except (OSError, KeyError, pa.ArrowException):
             raise InputError(f"{path} is damaged. Delete it, and the study will compute that batch again.") from None
-    index, rows = np.unique(np.concatenate(indices), return_index=True)
-    return index, {name: np.concatenate([batch[name] for batch in batches])[rows] for name in content["layout"]}
+    both, rows = np.unique(np.concatenate(numbers), return_index=True)
+    values = {name: np.concatenate([batch[name] for batch in batches])[rows] for name in content["layout"]}
+    return both >> 32, both & 0xFFFFFFFF, values, content["grid"]

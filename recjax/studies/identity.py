@@ -32,7 +32,7 @@ _ABSENT = "not given"
 _LABELS = ("notes", "centre", "resolution", "line_list", "total_name")
 
 
-def identify(key: Array, function: Callable[..., Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+def identify(key: Array, function: Callable[..., Any], settings: Mapping[str, Any], **more: Any) -> dict[str, Any]:
     """Everything that decides the replicates and can be written down. No part of it changes with an upgrade."""
     record = {
         "seed": np.asarray(jax.random.key_data(key)).tolist(),
@@ -40,7 +40,7 @@ def identify(key: Array, function: Callable[..., Any], settings: Mapping[str, An
         "function": function,
         "settings": settings,
     }
-    return from_plain(json.loads(json.dumps(to_plain(_plain(record)))))
+    return from_plain(json.loads(json.dumps(to_plain(_plain(record | more)))))
 
 
 def environment(device: Any) -> dict[str, str]:

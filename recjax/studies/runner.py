@@ -1,6 +1,5 @@
 """Running a study: in batches, over devices and processes, and on from a checkpoint."""
 
-import functools
 import hashlib
 import inspect
 import itertools
@@ -20,15 +19,19 @@ from recjax.core.memory import check_room
 from recjax.errors import InputError, RecjaxWarning
 from recjax.studies import checkpoint as store
 from recjax.studies import identity, tables
-from recjax.studies.program import ACCELERATOR_WIDTH, Program, default_memory, default_width
+from recjax.studies.grid import Grid
+from recjax.studies.program import ACCELERATOR_WIDTH, Program, Work, compiled_programs, default_memory, default_width
 from recjax.studies.result import Study
 
 SECONDS_PER_BATCH = 10.0
 _MOST = 2**32 - 1  # replicates, since their numbers are folded into a key
 _BOOKKEEPING = 32  # bytes for each replicate, beside its values
 _PATIENCE = 3.0  # seconds before a progress bar appears
-# The jitted function behind each call that reports trouble by a code alone, and the name that the code must have.
-_CODES = {"simulate_rows": ("rj.simulate", "events", "outcome"), "_solution": ("rj.solve", "solution", "status")}
+# The jitted function behind each call that reports trouble by a code alone, and the names that it must have.
+_CODES = {
+    "simulate_rows": ("rj.simulate", "events", ["outcome"]),
+    "_solution": ("rj.solve", "solution", ["status", "identified"]),
+}
 
 
 def study(
@@ -42,16 +45,19 @@ def study(
     width: int | None = None,
     memory: float | None = None,
     devices: Sequence[Any] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    paired: bool = False,
 ) -> Study:
     """Run `function(jax.random.fold_in(key, i), **settings)` for each i below `replicates`, on every device.
 
     Batch size, device count, process count and interruptions change no bit of the result. Replicates that were
-    truncated, did not converge or failed are kept, counted in `Study.counts` and warned of.
+    truncated, unconverged, unidentified or failed are kept, counted in `Study.counts` and warned of.
 
     Args:
         function: Anything that `jax.vmap` accepts and that returns a dict of numbers or arrays; `recjax.studies` has
-            two ready-made. Return `events.outcome` as "outcome" and `solution.status` as "status".
-        settings: Keyword arguments for it, such as the model. They are not traced, and a checkpoint records them.
+            some ready-made. Return `events.outcome`, `solution.status` and `solution.identified` under those names.
+        settings: Keyword arguments for it, such as the model. A checkpoint records them. They are not traced; but with
+            any `grid`, even an empty one, the parameters of models are.
         checkpoint: A folder for finished batches. The same call resumes from it, and may ask for more replicates.
         batch_size: Replicates between writes, rounded up to whole steps. By default, about ten seconds of work.
         width: Replicates side by side on one device. By default up to 128 on a CPU and 65,536 elsewhere, or the
@@ -60,6 +66,10 @@ def study(
         memory: Bytes of working memory for each device: by default 512 MiB on a CPU, and half of an accelerator's.
         devices: By default `jax.devices()`. After `jax.distributed.initialize` those span every process; each then
             makes the same call and gets the whole result.
+        grid: For each key a list of values, or a dict of them by label. Every combination gets `replicates`. A key is
+            an argument of the function, a parameter of the setting `model`, or "SETTING.PARAMETER". Numbers are
+            traced, so that all their values share one compilation, unless the function needs their value.
+        paired: Whether all points get the same keys. Otherwise point p starts from `jax.random.fold_in(key, p)`.
 
     >>> import jax, recjax as rj
     >>> def first_case(key, model):
@@ -70,11 +80,12 @@ def study(
     (2, 1000)
     """
     settings = {} if settings is None else settings
-    key = _checked(key, function, settings, checkpoint, memory)
+    key, points = _checked(key, function, settings, grid, checkpoint, memory)
+    count, paired = len(points.settings), bool(paired) or not points.values
     replicates = whole(replicates, "replicates", most=_MOST)
     batch_size = None if batch_size is None else whole(batch_size, "batch_size", most=_MOST)
-    width = None if width is None else _checked_width(width, replicates)
-    check_room(replicates * _BOOKKEEPING, f"{replicates:,} replicates")
+    width = None if width is None else _checked_width(width, count * replicates)
+    check_room(count * replicates * _BOOKKEEPING, f"{count * replicates:,} replicates")
     devices = jax.devices() if devices is None else devices
     if (
         not isinstance(devices, Sequence)
@@ -84,76 +95,89 @@ def study(
         raise InputError("devices must list one or more of jax.devices().")
     local = next((device for device in devices if device.process_index == jax.process_index()), devices[0])
 
-    record = {"identity": identity.identify(key, function, settings), "environment": identity.environment(local)}
+    more = {"grid": points.values, "grid keys": list(points.values), "paired": paired} if points.values else {}
+    record = {"identity": identity.identify(key, function, settings, **more)}
+    record["environment"] = identity.environment(local)
     stored = None if checkpoint is None else store.manifest(checkpoint)
     if stored is not None:
         _refuse_changes(checkpoint, stored["identity"], record["identity"])
     if width is None:
-        width = default_width(replicates, local) if stored is None else stored["width"]
-    program = Program.fitting(
-        key,
-        functools.partial(function, **settings),
-        whole(width, "width"),
-        devices,
-        default_memory(local) if memory is None else memory,
-    )
-    each = sum(value.nbytes for value in tables.blank(program.layout, 1).values())
-    check_room(replicates * (_BOOKKEEPING + each), f"{replicates:,} replicates")
-    _warn_of_missing_codes(program)
+        width = default_width(replicates, local, count) if stored is None else stored["width"]
+    memory = default_memory(local) if memory is None else memory
+    programs = compiled_programs(Work(key, function, points, paired), whole(width, "width"), devices, memory)
+    layout, width = _shared_layout(programs, points), programs[0].width
+    each = sum(value.nbytes for value in tables.blank(layout, 1).values())
+    check_room(count * replicates * (_BOOKKEEPING + each), f"{count * replicates:,} replicates")
+    _warn_of_missing_codes(programs[0])
 
-    values, done = tables.blank(program.layout, replicates), np.zeros(replicates, bool)
-    earlier = None
+    upgrades = [] if stored is None else list(identity.differences(stored["environment"], record["environment"]))
+    if stored is not None:  # a later version may return more, which the stored replicates lack
+        layout = {name: form for name, form in layout.items() if name in stored["layout"] or not upgrades}
+        _refuse_changes(checkpoint, {"result": stored["layout"]}, {"result": layout})
+    point, index = np.divmod(np.arange(count * replicates), replicates)
+    values, done, earlier = tables.blank(layout, len(index)), np.zeros((count, replicates), bool), None
     if checkpoint is not None and stored is not None:
-        _refuse_changes(checkpoint, {"result": stored["layout"]}, {"result": program.layout})
-        earlier = index, found = store.read(checkpoint)
-        wanted = index < replicates
-        done[index[wanted]] = True
+        earlier = Study.load(checkpoint)
+        wanted = earlier.index < replicates
+        done[earlier.point[wanted], earlier.index[wanted]] = True
         for name, value in values.items():
-            value[index[wanted]] = found[name][wanted]
-    if program.shared:
-        _agree(record["identity"], program.width, done.tobytes(), earlier and earlier[0][:1].tolist())
-    if stored is not None and earlier is not None and len(earlier[0]):
-        upgrades = list(identity.differences(stored["environment"], record["environment"]))
-        strict = not upgrades and program.width == stored["width"] and local.platform == "cpu"
-        _probe(checkpoint, program, *earlier, upgrades, strict)
+            value[done.ravel()] = earlier[name][wanted]
+    if programs[0].shared:
+        _agree(record["identity"], width, done.tobytes(), earlier and earlier.index[:1].tolist())
+    if stored is not None and earlier is not None:
+        strict = not upgrades and width == stored["width"] and local.platform == "cpu"
+        _probe(checkpoint, programs, earlier, upgrades, strict)
 
     writes = checkpoint is not None and jax.process_index() == devices[0].process_index
     if checkpoint is not None and writes and stored is None:
-        store.begin(checkpoint, record | {"layout": program.layout, "width": program.width})
+        store.begin(checkpoint, record | {"layout": layout, "width": width, "grid": points.labels})
     began = time.perf_counter()
-    for index in _batches(program, values, done, batch_size):
-        if checkpoint is not None and writes:
-            store.write(checkpoint, index, {name: value[index] for name, value in values.items()})
-    result = Study(np.arange(replicates), values, time.perf_counter() - began)
+    for rows in _batches(programs, values, done, batch_size):
+        if writes:
+            batch = {name: value[rows] for name, value in values.items()}
+            store.write(checkpoint, points.labels, point[rows], index[rows], batch)
+    result = Study(index, values, time.perf_counter() - began, points.labels, point)
     if not result.ok.all():
         trouble = ", ".join(f"{count:,} {name}" for name, count in result.counts.items() if count and name != "ok")
-        message = f"Of {replicates:,} replicates: {trouble}. They are kept, and study.ok marks the others."
+        message = f"Of {len(index):,} replicates: {trouble}. They are kept, and study.ok marks the others."
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     return result
 
 
-def _batches(program: Program, values: tables.Values, done: np.ndarray, size: int | None) -> Iterator[np.ndarray]:
-    """Fill in the replicates that are not done, and give the numbers of each finished batch."""
+def _shared_layout(programs: list[Program], points: Grid) -> tables.Layout:
+    layout = programs[0].layout
+    for other in programs[1:]:
+        if changes := list(identity.differences(layout, other.layout)):
+            raise InputError(f"Every point must return the same names and shapes, but {changes[0]}. Run two studies.")
+    if points.values and (clash := layout.keys() & {*points.values, tables.POINT}):
+        raise InputError(f'The function returns {min(clash)}, which names a column of the grid. Nest it in "estimate".')
+    return layout
+
+
+def _batches(programs: list[Program], values: tables.Values, done: np.ndarray, size: int | None) -> Iterator[Array]:
+    """Fill in the replicates that are not done, and give the rows of each finished batch."""
     from tqdm import tqdm
 
-    blocks = np.unique(np.flatnonzero(~done) // program.width)
-    steps, ahead = itertools.tee(blocks[at : at + program.devices] for at in range(0, len(blocks), program.devices))
-    started = map(program.start, ahead)
+    def steps_of(program: Program) -> Iterator[tuple[Program, np.ndarray]]:
+        blocks, devices = program.blocks_of(*np.nonzero(~done[program.points])), len(program.devices)
+        return ((program, blocks[at : at + devices]) for at in range(0, len(blocks), devices))
+
+    steps, ahead = itertools.tee(itertools.chain.from_iterable(map(steps_of, programs)))
+    started = (program.start(blocks) for program, blocks in ahead)
     running, batch, count, since = next(started, None), [], 0, time.monotonic()
     quiet = None if jax.process_index() == 0 else True  # None: only on a terminal
     with tqdm(total=int((~done).sum()), unit=" replicates", delay=_PATIENCE, leave=False, disable=quiet) as bar:
-        for step in steps:
+        for program, blocks in steps:
             assert running is not None
             following = next(started, None)  # keeps the devices busy while the host collects and writes
-            found, running = program.collect(running), following
-            index = (step[:, None] * program.width + np.arange(program.width)).ravel()
-            rows = np.flatnonzero(index < len(done))
-            rows = rows[~done[index[rows]]]
+            (own, index), found, running = program.rows(blocks), program.collect(running), following
+            rows, kept = program.points[own] * done.shape[1] + index, np.flatnonzero(index < done.shape[1])
+            kept = kept[~done.ravel()[rows[kept]]]
             for name, value in values.items():
-                value[index[rows]] = found[name][rows]
-            batch.append(index[rows])
-            count += len(rows)
-            bar.update(len(rows))
+                value[rows[kept]] = found[name][kept]
+            batch.append(rows[kept])
+            count += len(kept)
+            bar.update(len(kept))
             if running is None or (count >= size if size else time.monotonic() - since >= SECONDS_PER_BATCH):
                 yield np.concatenate(batch)
                 batch, count, since = [], 0, time.monotonic()
@@ -165,21 +189,23 @@ def _refuse_changes(folder: Any, stored: Mapping[str, Any], current: Mapping[str
         raise InputError(f"The checkpoint {folder} is of a different study: {listed}. Undo that, or use a new folder.")
 
 
-def _probe(
-    folder: Any, program: Program, index: np.ndarray, stored: tables.Values, upgrades: list[str], strict: bool
-) -> None:
-    """Compute the first stored block again. That shows a change to anything the function calls or closes over.
+def _probe(folder: Any, programs: list[Program], stored: Study, upgrades: list[str], strict: bool) -> None:
+    """Compute each program's first stored block again. That shows a change to what the function calls or closes over.
 
     `strict` says that the arithmetic is the same as before, so that every replicate must match.
     """
-    block = index[:1] // program.width
-    rows = np.flatnonzero(index // program.width == block)
-    again = program.collect(program.start(block))
-    for name, value in stored.items():
+    numbers, compared = stored.point << 32 | stored.index, []
+    for program in programs:
+        if (first := np.flatnonzero(np.isin(stored.point, program.points))[:1]).size:
+            block = program.blocks_of(np.searchsorted(program.points, stored.point[first]), stored.index[first])
+            (own, index), again = program.rows(block), program.collect(program.start(block))
+            _, new, old = np.intersect1d(program.points[own] << 32 | index, numbers, True, return_indices=True)
+            compared += [(name, again[name][new], value[old]) for name, value in stored.values.items()]
+    for name, value, expected in compared:
         # Another width or processor may round differently, and so tip a count or a search in a rare replicate.
         tolerance = math.sqrt(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
-        same = np.isclose(again[name][index[rows] % program.width], value[rows], tolerance, 0.0, equal_nan=True)
-        if np.mean(same.reshape(len(rows), -1).all(axis=1)) >= (1.0 if strict else 0.98):
+        same = np.isclose(value, expected, tolerance, 0.0, equal_nan=True)
+        if np.mean(same.reshape(len(same), -1).all(axis=1)) >= (1.0 if strict else 0.98):
             continue
         if not upgrades:
             raise InputError(
@@ -203,14 +229,16 @@ def _agree(*plan: Any) -> None:
 
 
 def _warn_of_missing_codes(program: Program) -> None:
-    for jitted, (call, owner, role) in _CODES.items():
-        if not any(tables.has_role(name, role) for name in program.layout) and program.calls(jitted):
-            message = f'The function calls {call}, so return "{role}": {owner}.{role} too, or trouble goes uncounted.'
+    for jitted, (call, owner, roles) in _CODES.items():
+        missing = [role for role in roles if not any(tables.has_role(name, role) for name in program.layout)]
+        if missing and program.calls(jitted):
+            listed = " and ".join(f'"{role}": {owner}.{role}' for role in missing)
+            message = f"The function calls {call}, so return {listed} too, or trouble goes uncounted."
             warnings.warn(message, RecjaxWarning, stacklevel=3)
 
 
-def _checked(key: Array, function: Any, settings: Any, checkpoint: Any, memory: Any) -> Array:
-    """Check the arguments, and give the key as a typed key."""
+def _checked(key: Array, function: Any, settings: Any, grid: Any, checkpoint: Any, memory: Any) -> tuple[Array, Grid]:
+    """Check the arguments, and give the key as a typed key, and the points."""
     if is_traced(key):
         raise InputError("A study cannot run under jit or vmap. Call it from plain Python.")
     check_key(key)
@@ -221,15 +249,16 @@ def _checked(key: Array, function: Any, settings: Any, checkpoint: Any, memory: 
         )
     if not callable(function) or not isinstance(settings, Mapping):
         raise InputError("Give a function of a key, and its other arguments as a dict: study(key, f, 100, {...}).")
+    points = Grid.of(function, settings, grid)
     try:
-        inspect.signature(function).bind(key, **settings)
+        inspect.signature(function).bind(key, **points.settings[0])
     except TypeError as error:
         raise InputError(f"The function cannot take a key and these settings: {error}.") from None
     if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
         raise InputError(f"checkpoint must be the path of a folder, or None; got {checkpoint!r}.")
     if memory is not None and not (isinstance(memory, int | float | np.number) and memory > 0):
         raise InputError(f"memory must be a number of bytes above 0; got {memory!r}.")
-    return jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
+    return jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key, points
 
 
 def _checked_width(width: Any, replicates: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from recjax.core import Array
 from recjax.errors import InputError
 
-INDEX, CONDITION = "replicate", "condition"
+INDEX, POINT, CONDITION = "replicate", "point", "condition"
 
 Values = dict[str, np.ndarray]
 Layout = dict[str, dict[str, Any]]  # each value's "shape" and "dtype" in one replicate
@@ -41,6 +41,12 @@ def named(result: Any) -> dict[str, Array]:
 def has_role(name: str, role: str) -> bool:
     """Whether a value is named `role`, at any depth."""
     return name.rpartition(".")[2] == role
+
+
+def grid_columns(labels: Mapping[str, list[Any]], point: np.ndarray) -> Values:
+    """Each key's label at these points."""
+    positions = np.unravel_index(point, [len(axis) for axis in labels.values()]) if labels else ()
+    return {key: np.array(labels[key])[at] for key, at in zip(labels, positions, strict=True)}
 
 
 def blank(layout: Layout, rows: int) -> Values:

@@ -173,6 +173,13 @@ def test_values_that_a_part_closes_over(engine):
     assert jax.jit(jax.grad(closed))(0.8) == pytest.approx(wanted, rel=1e-6)
 
 
+def test_a_histogram_of_equal_heights_is_not_interpolated():
+    """Its density is then smooth, but its derivatives jump."""
+    events = rj.Events.from_times(np.random.default_rng(0).uniform(0, 10, 3000), end=10.0)
+    model = rj.Model(B.Constant(100.0), POWER, K.Histogram(np.arange(5.0)))
+    assert_true_gradient(lambda model: rj.log_likelihood(model, events), model)
+
+
 def test_the_derivative_in_a_productivity_of_zero():
     """No event has offspring, but the sum must still reach back."""
     events = rj.Events.from_times(np.linspace(0.1, 9.9, 200), end=10.0)

@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import recjax as rj
 from recjax.cli import main
 from recjax.experiments import intensity, paths
+from recjax.experiments.shared.monte_carlo import is_plausible
 from recjax.experiments.shared.studies import Runner
 from recjax.report import Report
 from tests.release.record import assert_keeps_released_fields
@@ -65,7 +67,7 @@ def replay(finished, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "verdicts"), [("paths", 2), ("intensity", 2), ("mean", 7), ("lln", 3), ("recovery", 5)]
+    ("name", "verdicts"), [("paths", 2), ("intensity", 2), ("mean", 7), ("lln", 3), ("recovery", 4)]
 )
 def test_it_passes_and_writes_its_files(finished, name, verdicts):
     folder = finished(name)
@@ -131,30 +133,35 @@ def test_recovery_fails_on_a_wrong_target(replay):
     ]
 
 
-def test_recovery_fails_when_the_error_does_not_fall(replay):
-    assert replay("recovery", "horizons=[75,300]") == ["Every error falls as T grows"]
-
-
-def test_recovery_sees_the_error_fall(replay):
+@pytest.mark.parametrize(("short", "failed"), [(2.0, []), (1.0, []), (0.3, ["Every error falls as T grows"])])
+def test_recovery_fails_only_when_the_error_rises(replay, short, failed):
     truth = {"mu": 0.4, "kappa": 2.0, "beta": 1.0, "alpha": 1.0}
 
-    def wider(name, values):
-        factor = 2.0 if name == "T=75" else 1.0
+    def scaled(name, values):
+        factor = short if name == "T=75" else 1.0
         return {f"estimate.{k}": true + factor * (values[f"estimate.{k}"] - true) for k, true in truth.items()}
 
-    assert replay("recovery", "horizons=[75,300]", tamper=wider) == []
+    assert replay("recovery", "horizons=[75,300]", tamper=scaled) == failed
 
 
 def test_recovery_fails_when_null_and_alternative_change_places(replay):
-    failed = replay("recovery", tamper=lambda _, values: {"likelihood_ratio": values["likelihood_ratio"][:, ::-1]})
-    assert failed == ["The test against Hawkes has its nominal size at T = 300", "The test detects α = 1 at T = 300"]
+    failed = replay("recovery", tamper=lambda _, values: {"p_value.hawkes": values["p_value.hawkes"][:, ::-1]})
+    assert failed == ["The test against Hawkes has its nominal size at T = 300"]
 
 
-def test_recovery_fails_on_unconverged_fits(replay):
+@pytest.mark.parametrize(("count", "failed"), [(1, []), (5, ["At least 99.5% of fits converge at T = 300"])])
+def test_recovery_fails_on_more_unconverged_fits_than_chance_explains(replay, count, failed):
     def stalled(_, values):
-        return {"status": np.where(np.arange(64)[:, None] == 0, rj.Status.STALLED, values["status"])}
+        return {"status": np.where(np.arange(64)[:, None] < count, rj.Status.STALLED, values["status"])}
 
-    assert replay("recovery", tamper=stalled) == ["At least 99.5% of fits converge at T = 300"]
+    assert replay("recovery", tamper=stalled) == failed
+
+
+@pytest.mark.parametrize("count", [20, 64, 2000])
+@pytest.mark.parametrize("chance", [0.04, 0.06])
+def test_a_true_share_fails_no_more_often_than_the_manual_says(count, chance):
+    failing = [k for k in range(count + 1) if not is_plausible(k / count, count, 0.04, 0.06)]
+    assert 0 < stats.binom.pmf(failing, count, chance).sum() < 0.001
 
 
 def test_a_checkpoint_of_another_config_is_refused(finished, tmp_path, capsys):

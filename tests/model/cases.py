@@ -161,6 +161,12 @@ CASES = {
             background_shape=lambda place: GRID[int(place[0] >= 1), int(place[1] >= 1.5)] / 3,
         ),
     ),
+    "histogram": (
+        rj.Model(
+            backgrounds.Constant(0.5), productivities.Constant(0.6), kernels.Histogram([0, 0.4, 1, 3], [0.3, 0.6])
+        ),
+        Oracle(constant(0.5), constant(0.6), stats.rv_histogram(([0.3, 0.42, 0.28], [0, 0.4, 1, 3]), density=False)),
+    ),
     "tapered Omori": (
         rj.Model(backgrounds.Constant(0.5), productivities.Constant(0.7), kernels.TaperedOmori(0.1, 0.6, 3.0)),
         Oracle(constant(0.5), constant(0.7), TAPERED),

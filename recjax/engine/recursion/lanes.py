@@ -9,6 +9,7 @@ Derivatives need no such search. Each lane carries them with respect to its own 
 the chain rule joins them exactly.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from recjax.core import Array, is_joined, longest, modes
+from recjax.core import Array, Pytree, is_joined, longest, modes
 from recjax.data import Lanes
 from recjax.engine.recursion.one_kernel import one_kernel
 from recjax.engine.recursion.steps import Step
@@ -24,7 +25,7 @@ from recjax.engine.recursion.steps import Step
 BURN_IN, _BURN_IN_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
 
 
-class Series(NamedTuple):
+class Series(Pytree):
     """What a row is told: its gap, its weight, whether it is an event, and its entry in each of `columns`.
 
     One more row, which is no event, has the gap `tail`.
@@ -33,7 +34,7 @@ class Series(NamedTuple):
     lanes: Lanes
     count: Array
     tail: Array
-    columns: tuple[Array, ...]
+    columns: tuple[Any, ...]
 
     def dtypes(self) -> list[Any]:
         """Of what a row is told."""
@@ -42,6 +43,30 @@ class Series(NamedTuple):
     def live(self) -> Array:
         """Which lanes hold an event."""
         return jnp.arange(self.lanes.gaps.shape[1]) * self.lanes.steps < self.count
+
+    def extents(self) -> tuple[Array, Array]:
+        """The first row of each lane, and the one after its last."""
+        offsets = jnp.arange(self.lanes.gaps.shape[1], dtype=jnp.int32) * self.lanes.steps
+        return offsets.astype(jnp.int32), jnp.minimum(offsets + self.lanes.steps, self.count).astype(jnp.int32)
+
+    def cursor(self, skip: Array) -> Any:
+        """What the `reader` must remember, after so many steps."""
+        return ()
+
+    def reader(self, closing: Array) -> Callable[[Any, Array], tuple[Any, list[Array]]]:
+        """From a cursor and a step to the next cursor and each lane's row. Without `closing`, the tail is left out."""
+        lanes, (offsets, limits) = self.lanes, self.extents()
+        last = jnp.arange(len(offsets)) == (self.count - 1).clip(0) // lanes.steps.clip(1)
+        tail, tables = jnp.where(closing & last, self.tail, 0), (lanes.gaps, lanes.weights)
+
+        def read(cursor: Any, at: Array) -> tuple[Any, list[Array]]:
+            """A choice by `at` would become a branch inside each vector loop, so rows past the end are blank."""
+            gap, weight = (lax.dynamic_index_in_dim(one, at, 0, False, allow_negative_indices=False) for one in tables)
+            index, closes = offsets + at.astype(jnp.int32), jnp.maximum(1 - abs(at - lanes.steps), 0)
+            looked_up = [column.at[index].get(mode="clip", wrap_negative_indices=False) for column in self.columns]
+            return cursor, [(gap + tail * closes).astype(float), weight.astype(float), index < limits, *looked_up]
+
+        return read
 
     def before_burn_in(self) -> Array:
         """The steps of a lane that its successor's burn-in skips."""
@@ -87,26 +112,21 @@ def sweep(step: Step, series: Series, first: list[Array], skip: Array = 0, closi
     """What each lane carries at its end, as rows of one array."""
     end = longest(series.lanes.steps + closing - skip) + skip
     run = partial(one_kernel, partial(_loop, step)) if step.program.plain else partial(_loop, step)
-    return jnp.stack(run(step.program.shared(), series, first, jnp.asarray(skip), end, closing))
+    return jnp.stack(run(step.program.shared(), series, (first, series.cursor(skip)), jnp.asarray(skip), end, closing))
 
 
-def _loop(step: Step, shared: Any, series: Series, first: list[Array], skip: Array, end: Array, closing: Array) -> Any:
-    lanes, count, tables = series.lanes, series.count, (series.lanes.gaps, series.lanes.weights)
-    offsets = jnp.arange(len(first[0]), dtype=jnp.int32) * lanes.steps
-    tail = jnp.where(closing & (jnp.arange(len(offsets)) == (count - 1).clip(0) // lanes.steps.clip(1)), series.tail, 0)
-    limits = jnp.minimum(offsets + lanes.steps, count).astype(jnp.int32)
+def _loop(step: Step, shared: Any, series: Series, first: Any, skip: Array, end: Array, closing: Array) -> Any:
+    read = series.reader(closing)
 
-    def row(at: Array) -> list[Array]:
-        """A choice by `at` would become a branch inside each vector loop, so rows past the end are the blank one."""
-        gap, weight = (lax.dynamic_index_in_dim(table, at, 0, False, allow_negative_indices=False) for table in tables)
-        index, closes = offsets + at.astype(jnp.int32), jnp.maximum(1 - abs(at - lanes.steps), 0)
-        looked_up = [column.at[index].get(mode="clip", wrap_negative_indices=False) for column in series.columns]
-        return [(gap + tail * closes).astype(float), weight.astype(float), index < limits, *looked_up]
+    def advance(at: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        cursor, row = read(both[1], at)
+        return step(shared, both[0], row), cursor
 
-    if len(offsets) > 1:
-        return modes.fori_loop(skip, end, lambda at, carried: step(shared, carried, row(at)), first)
+    if series.lanes.gaps.shape[1] > 1:
+        return modes.fori_loop(skip, end, advance, first)[0]
     # Under vmap the row of one lane is scattered in memory. In the carry it is read once, not for every derivative.
-    return modes.fori_loop(skip, end, lambda at, both: (step(shared, *both), row(at + 1)), (first, row(skip)))[0]
+    first = first[0], read((), skip)[1]
+    return modes.fori_loop(skip, end, lambda at, both: (step(shared, *both), read((), at + 1)[1]), first)[0]
 
 
 class _Joins:

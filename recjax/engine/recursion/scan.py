@@ -68,11 +68,12 @@ def state_kernel(model: Model) -> StateKernel:
 def rows_of(model: Model, events: Events) -> Row:
     """Every row of one series."""
     gaps, weights = events.layout.gaps, events.layout.weights
-    if model.coupling is None and model.marks is None:
-        return Row(gaps, weights, weights, model.background.rate(events.times), None)
     live, group = jnp.arange(len(gaps)) < events.count, model.coupling and events.group
     background = (model if model.coupling is None else with_values(model, {"mu": 1.0})).background
-    return Row(gaps, live, live * mark_factors(model, events.marks, group), background.rate(events.times), group)
+    rates = jnp.where(live, background.rate(events.times), 1.0)  # padding must not meet a rate of 0
+    if model.coupling is None and model.marks is None:
+        return Row(gaps, weights, weights, rates, None)
+    return Row(gaps, live, live * mark_factors(model, events.marks, group), rates, group)
 
 
 def init(model: Model, kernel_state: Array) -> State:
@@ -95,6 +96,8 @@ def step(model: Model, state: State, row: Row) -> tuple[State, Seen]:
 
     decayed, rates, spent = over_groups(model, decay, before)
     intensity = of_own_group(background + rates, row.group)
+    if model.coupling is not None:  # where mu is 0, padding would have no intensity
+        intensity = jnp.where((row.counted > 0) | (intensity > 0), intensity, 1.0)
     offspring = to_each_group(model, row.weight * member(model, row.group).productivity(intensity), row.group)
     if waiting is None:
         return State(excited(model, decayed, offspring), None), Seen(intensity, background, offspring, spent)

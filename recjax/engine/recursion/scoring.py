@@ -15,10 +15,12 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, Perturbed, fast_log, modes
-from recjax.data import Events, cut_into_lanes, lane_count, lanes_shape
+from recjax.data import LONG_SERIES, Events, Sequences, cut_into_lanes, lane_count, lanes_shape
 from recjax.engine.recursion import chunks, lanes, overlaps, scan
+from recjax.engine.recursion.packed import Packed
 from recjax.engine.recursion.steps import Step
 from recjax.engine.recursion.unrolling import MOST_SHARED
+from recjax.engine.validation import summed
 from recjax.model import Model, backgrounds, with_values
 from recjax.model.backgrounds import Background
 from recjax.model.tracing import is_opaque
@@ -26,6 +28,7 @@ from recjax.model.tracing import is_opaque
 MOST_ENTRIES = 6  # of a state in lanes, which carry a Jacobian of that size squared
 MOST_CARRIED = 160  # derivatives; more take too long to compile
 _MOST_OVERLAPPED = 12  # entries of a state, without that Jacobian
+_LEAST_PACKED = 16  # series
 
 
 def suits_lanes(model: Model, parameters: int = 0, order: int = 1) -> bool:
@@ -34,9 +37,16 @@ def suits_lanes(model: Model, parameters: int = 0, order: int = 1) -> bool:
     return size <= MOST_ENTRIES and (size + 1) * math.comb(parameters + size + order, order) <= MOST_CARRIED
 
 
+def packs(model: Model, events: Events, exact: bool) -> bool:
+    """Whether the lanes take all these series at once, so that padding costs nothing."""
+    many = np.ndim(events.count) == 1 and len(events.count) >= _LEAST_PACKED and events.times.size >= LONG_SERIES
+    plain = exact and type(model.background) is not backgrounds.Covariates and not modes.is_partitioned(events)
+    return (many or isinstance(events, Sequences)) and plain and suits_lanes(model) and not needs_scan(model)
+
+
 def _suits_overlaps(model: Model, events: Events, parameters: int) -> bool:
     """Whether the shortcut is worth compiling. It is if it spares a CPU about half of what a lane carries."""
-    size, long = _size(model, parameters), lane_count(len(events.layout.gaps), "cpu") > 1
+    size, long = _size(model, parameters), not np.ndim(events.count) and len(events.times) >= LONG_SERIES
     return jax.default_backend() == "cpu" and long and parameters <= size <= _MOST_OVERLAPPED
 
 
@@ -54,10 +64,18 @@ def needs_scan(model: Model) -> bool:
 
 
 def total(model: Model, events: Events, exact: bool, method: str) -> Array:
-    """With the paper's integral unless `exact`."""
+    """With the paper's integral unless `exact`. It takes several series if it `packs` them."""
     in_lanes = modes.with_rule(partial(_in_lanes, exact), partial(_in_lanes_jvp, exact))
     chosen = in_lanes if method == "lanes" or _suits_overlaps(model, events, 0) else partial(_in_chunks, exact)
-    return chosen((model, events._replace(history=None)), scan.initial_state(model, events))
+    rest, first = _from_state(model, events)
+    return chosen((model, rest), first)
+
+
+def _from_state(model: Model, events: Events) -> tuple[Events, Array]:
+    """The events, and a first state in place of their history. Packed series keep theirs."""
+    if np.ndim(events.count):
+        return events, scan.initial_state(model, None)
+    return events._replace(history=None), scan.initial_state(model, events)
 
 
 def expanded(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
@@ -67,10 +85,10 @@ def expanded(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
     """
     marked = jax.tree.leaves(with_values(model, jax.tree.map(lambda _: ..., model.params)))
     shapes = {at: jnp.shape(leaf) for at, leaf in enumerate(jax.tree.leaves(model)) if marked[at] is ...}
-    variables = _Variables(Perturbed(shapes), exact)
-    point = jnp.append(variables.perturbed.vector(model), scan.initial_state(model, events))
+    variables, (rest, first) = _Variables(Perturbed(shapes), exact), _from_state(model, events)
+    point = jnp.append(variables.perturbed.vector(model), first)
     centre, fixed = lax.stop_gradient((point, model))
-    value, gradient, hessian = variables.derivatives(2, centre, (fixed, events._replace(history=None)), wanted)
+    value, gradient, hessian = variables.derivatives(2, centre, (fixed, rest), wanted)
     move = point - centre
     return value + jnp.sum(move * (gradient + jnp.sum(hessian * move, axis=1) / 2))
 
@@ -82,6 +100,8 @@ def _entries(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> int:
 
 
 def _in_chunks(exact: bool, given: tuple[Model, Events], first: Array) -> Array:
+    if np.ndim(given[1].count):
+        return summed(lambda one: _in_chunks(exact, (given[0], one), scan.initial_state(given[0], one)), given[1])
     so_far, last = chunks.total(*given, first)
     return so_far - scan.still_owed(given[0], last, given[1].layout.tail, exact)
 
@@ -131,7 +151,8 @@ class _Variables:
         if not (carried or shortcut):
             return self._by_chunks(order, point, data)
         state, series = jnp.hstack(jax.tree.leaves(scan.init(model, first))), _series(model, data[1])
-        step = Step.of(self._row, point[: self.size], data[0], len(state), series.dtypes(), order, carried)
+        row = self._packed_row if isinstance(series, Packed) else self._row
+        step = Step.of(row, point[: self.size], data[0], len(state), series.dtypes(), order, carried)
         pending = [first.sum(), np.arange(len(point)) >= self.size, 0.0]  # the paper counts the history's offspring
 
         def whole(found: list[Array]) -> list[Array]:
@@ -157,6 +178,10 @@ class _Variables:
         (value, gradient), hessian_along = jax.linearize(jax.value_and_grad(function), point)
         return [value, gradient, lax.map(hessian_along, modes.vary(jnp.eye(len(point))))[1]]
 
+    def _packed_row(self, *arguments: Any) -> Array:
+        (scored, lasts), found = arguments[6:8], self._row(*arguments[:6], *arguments[8:])
+        return jnp.append(jnp.where(lasts, found[:-1], 0.0), jnp.where(scored, found[-1], 0.0))
+
     def _row(
         self, vector: Array, constants: Any, state: Array, gap: Array, weight: Array, live: Array, *columns: Array
     ) -> Array:
@@ -181,15 +206,19 @@ def _rate(background: Background, live: Array, told: Array) -> Array:
     """μ at a row. One that is no event must not meet a rate of 0."""
     if type(background) is backgrounds.Covariates:
         background = background._replace(values=background.values.at[told].get(wrap_negative_indices=False)[None])
-    rate = background.rate(told)
-    return rate if type(background) is backgrounds.Constant else jnp.where(live, rate, 1.0)
+    return jnp.where(live, background.rate(told), 1.0)
 
 
 def _series(model: Model, events: Events) -> lanes.Series:
+    def columns(series: Events) -> list[Array]:
+        given: list[Array] = [series.times, *[series.marks] * (model.marks is not None)]
+        times, *marks = (one.astype(float) if one.size else jnp.ravel(series.start).astype(float) for one in given)
+        return [*_told(model.background, times), *marks]
+
+    if np.ndim(events.count):
+        return Packed.of(events, columns)
     layout = events.layout
     tables, wanted = layout.lanes, lane_count(len(layout.gaps), jax.default_backend())
     if tables is None or tables.gaps.shape != lanes_shape(len(layout.gaps), wanted):
         tables = cut_into_lanes(layout.gaps, layout.weights, events.count, wanted)
-    given: list[Array] = [events.times, *[events.marks] * (model.marks is not None)]
-    times, *marks = (column.astype(float) if len(column) else events.start[None].astype(float) for column in given)
-    return lanes.Series(tables, events.count, layout.tail, (*_told(model.background, times), *marks))
+    return lanes.Series(tables, events.count, layout.tail, tuple(columns(events)))

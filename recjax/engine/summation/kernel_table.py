@@ -87,10 +87,10 @@ class Pairs(Pytree):
     @classmethod
     def up_to(cls, longest: Array, kernel: Kernel, spread: Spread | None = None, survival: bool = False) -> Pairs:
         """Tabulate the bound for lags up to `longest`."""
-        pairs = cls(kernel, None, lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), None, survival)
-        fixed = lax.stop_gradient((pairs._replace(kernel=off_limits(kernel)), spread))  # which spares some tracing
-        peaks = lax.stop_gradient(fixed[0](pairs.lags, None) * (1 if fixed[1] is None else fixed[1].peak()))
-        return pairs._replace(spread=spread, bounds=jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)))
+        lags, fixed = lax.stop_gradient(longest + 1e-30) * constant(_TABLE_LAGS), lax.stop_gradient((kernel, spread))
+        peaks = 1 - off_limits(fixed[0]).cdf(lags) if survival else off_limits(fixed[0]).envelope(lags)
+        peaks = lax.stop_gradient(peaks * (1 if fixed[1] is None else fixed[1].peak()))  # also what parts close over
+        return cls(kernel, spread, lags, jnp.append(jnp.inf, 2 * lax.cummax(peaks, reverse=True)), survival)
 
     def __call__(self, lags: Array, offsets: Array | None) -> Array:
         in_time = at_positive((lambda lag: 1 - self.kernel.cdf(lag)) if self.survival else self.kernel.density, lags)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, checkpointed_scan, modes
-from recjax.data import Events
+from recjax.data import Events, Sequences
 from recjax.engine.background import background_rate
 from recjax.engine.derivatives import in_forward_mode
 from recjax.engine.summation.kernel_table import Pairs, Spread, as_sources, at_positive, offsets_from
@@ -66,7 +66,8 @@ class Rows(NamedTuple):
 
 def is_sampled(model: Model, events: Events) -> bool:
     """Whether the full sums would cost more than sampled ones."""
-    rows = sum(series.times.shape[-1] for series in (events, events.history) if series is not None)
+    parts = [series for series in (events, events.history) if series is not None]
+    rows = sum(one.tiers[0][1] if isinstance(one, Sequences) else one.times.shape[-1] for one in parts)
     return model.space is not None and model.kernel.heavy_tailed and rows > MOST_IN_FULL
 
 
@@ -186,8 +187,10 @@ def caused(model: Model, rows: Rows, offspring: Array, duration: Array, exact: b
 def _counted(model: Model, rows: Rows, duration: Array, exact: bool) -> Array:
     """The share of each row's offspring that the integral counts."""
     ends = jnp.stack([duration - rows.elapsed, -rows.elapsed])
-    by_end, by_start = in_forward_mode(_cdf, model.kernel, ends, _cdf)
-    by_end += jnp.where(ends[0] == 0, ends[0], 0.0) * model.kernel.density(jnp.asarray(_INSTANT))  # 0, with a gradient
+    on_edge = jnp.where((ends == 0) & jnp.stack([rows.live, ~rows.scored]), ends, 0.0)  # 0, with the gradient inside
+    by_end, by_start = in_forward_mode(_cdf, model.kernel, ends, _cdf) + on_edge * model.kernel.density(
+        jnp.array(_INSTANT)
+    )
     return (by_end - by_start) * _inside(model, rows) if exact else 1 - by_start
 
 
@@ -198,7 +201,7 @@ def _cdf(kernel: Any, lags: Array) -> Array:
 def terms(model: Model, rows: Rows, duration: Array, exact: bool, found: Any = None) -> tuple[Array, Array]:
     """log λ of each row in the window, and the excitation's integral. `found` is `values`, by default `run`."""
     intensities, offspring = found or run(model, rows)
-    return jnp.where(rows.scored, jnp.log(intensities), 0.0), caused(model, rows, offspring, duration, exact).sum()
+    return jnp.log(jnp.where(rows.scored, intensities, 1.0)), caused(model, rows, offspring, duration, exact).sum()
 
 
 def values(model: Model, rows: Rows) -> tuple[Array, Array]:

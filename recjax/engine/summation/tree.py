@@ -120,7 +120,7 @@ class Memory(Pytree):
             sizes = 2 ** jnp.arange(len(self.times).bit_length(), dtype=end.dtype)
             firsts, spans = self._extent(end, jnp.minimum(sizes, end))
             distant = (spans < 2 * (earliest - firsts - spans)) & (end % sizes == 0) & (sizes <= largest)
-            size = jnp.max(jnp.where(distant, sizes, 1))
+            size = jnp.max(jnp.where(distant & pairs.kernel.smooth, sizes, 1))
             first, offsets, index = self._node(end, size)
             lags = (times - first) - offsets[:, None]
             added = total + pairs.weighted(lags, None, self.weights[index])

@@ -9,17 +9,16 @@ from recjax.data import Counts
 from recjax.engine.binned import chain, noise
 from recjax.errors import InputError
 from recjax.fitting import count_residuals
-from recjax.fitting.assembly import assemble
-from recjax.fitting.binned.objective import FASTEST, FilterObjective, filter_objective
+from recjax.fitting.assembly import assemble, marked
+from recjax.fitting.binned.objective import FilterObjective, filter_objective
+from recjax.fitting.identification import Judgement, judged
 from recjax.fitting.objective import Options
 from recjax.fitting.optimiser import Status
-from recjax.fitting.poisson import background_log_likelihood
 from recjax.fitting.result import Fit
 from recjax.fitting.search import Estimate, search
-from recjax.model import Model, belongs
+from recjax.model import Model
 
 _BRIEF = 40  # iterations
-_FEW_PERIODS_PER_PARAMETER = 3
 _KERNEL_DOUBTFUL, _KERNEL_REFUSED = 0.02, 0.1
 
 
@@ -44,17 +43,15 @@ def _needs_noise(objective: FilterObjective, found: Estimate, plain_value: float
 
 
 def _described(counts: Counts, objective: FilterObjective, found: Estimate, plain_value: float) -> Fit:
-    names, rate, period = objective.mapping.names, float(objective.rate), float(objective.period)
-    lanes, noisy = objective.lanes(found.x[None]), len(found.x) > len(names)
+    period, noisy = float(objective.period), len(found.x) > len(objective.mapping.names)
     check, track = count_residuals.from_filter(counts, objective, found.x, 0)
-    levels, pace = noise.levels(lanes.noise[0]), lanes.pace[0]  # a fast kernel acts as noise
+    levels, judgement = noise.levels(objective.lanes(found.x[None]).noise[0]), judged(objective, found, counts)
     predicted, vector = counts.reported & (track.under_way < 0.5), objective.in_full(found.x)
     fit = assemble(
         objective,
         found,
         counts,
-        rate,
-        background_log_likelihood(objective.mapping.template, counts, rate, noisy=bool(noisy or pace > 4)),
+        judgement,
         method="filter",
         integral_ratio=float(check.expected[predicted].sum() / max(check.observed[predicted].sum(), 1)),
         background_share=float(track.imported[predicted].sum() / max(check.expected[predicted].sum(), 1e-300)),
@@ -69,27 +66,19 @@ def _described(counts: Counts, objective: FilterObjective, found: Estimate, plai
         },
     )
     fit.details["kernel_error"] = chain.stand_in_error(fit.model.kernel, period)
-    lost, doubts = _resolution(fit, counts, pace, period)
-    doubts += _start_warnings(counts, objective, found)
+    doubts = _resolution(fit, counts, judgement, period) + _start_warnings(counts, objective, found)
     if _needs_noise(objective, found, plain_value):
         doubts.append(_noise_warning(levels, fit.log_likelihood - plain_value))
     doubts += _kernel_warnings(fit.model, fit.details["kernel_error"])
-    unidentified = tuple(name for name in names if name in (*fit.unidentified, *lost))
-    return dataclasses.replace(fit, unidentified=unidentified, warnings=(*fit.warnings, *doubts, *check.warnings))
+    return dataclasses.replace(fit, warnings=(*fit.warnings, *doubts, *check.warnings))
 
 
-def _resolution(fit: Fit, counts: Counts, pace: float, period: float) -> tuple[list[str], list[str]]:
-    """The parameters that these periods are too few or too wide to show, and the warning."""
-    free, reported = list(fit.free), int(counts.reported.sum())
-    if reported < _FEW_PERIODS_PER_PARAMETER * len(free):
-        return free, [f"The parameters are not identified: {reported} reported periods are too few. Add data."]
-    delays = [name for name in free if belongs(name, fit.model.kernel)]
-    vague = any(fit.stderr[name] > 0.5 * abs(fit.params[name]) for name in delays)
-    if not delays or not (pace > 0.9 * FASTEST or fit.mean_delay < period / (2 if vague else 4)):
-        return [], []
-    if fit.mean_delay < period / 10:  # then a cluster of cases cannot be told from noise in a report
-        delays += [name for name in free if name in ("mu", "kappa")]
-    return delays, [
+def _resolution(fit: Fit, counts: Counts, judgement: Judgement, period: float) -> list[str]:
+    if judgement.few_periods.any():
+        return [f"The parameters are not identified: {counts.reported.sum()} reported periods are too few. Add data."]
+    if not (delays := marked(fit.free, judgement.wide_periods)):
+        return []
+    return [
         f"The periods are too wide to identify {' and '.join(delays)}: they last {period:.3g} "
         f"{counts.time_unit or 'time unit'}s, and the fitted delay is far shorter. Use finer counts, or fix the kernel."
     ]

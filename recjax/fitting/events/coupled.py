@@ -16,7 +16,7 @@ from jax import lax
 
 from recjax.core import Array, static
 from recjax.core.compiling import compiled
-from recjax.data import Events
+from recjax.data import Events, live_rows
 from recjax.engine.likelihood import log_likelihood
 from recjax.fitting import hessians, starts
 from recjax.fitting.events.objective import EventObjective
@@ -175,8 +175,9 @@ class CoupledObjective(EventObjective):
 
 def group_cases(model: Model, events: Events) -> Array:
     """The number of events in each group, over all series."""
-    live = jnp.arange(events.times.shape[-1]) < jnp.asarray(events.count)[..., None]
-    return jax.ops.segment_sum(live.ravel().astype(float), jnp.asarray(events.group).ravel(), group_count(model))
+    return jax.ops.segment_sum(
+        jnp.ravel(live_rows(events)).astype(float), jnp.asarray(events.group).ravel(), group_count(model)
+    )
 
 
 def group_rates(model: Model, events: Events) -> Array:

@@ -5,12 +5,12 @@ import numpy as np
 from recjax.core import is_traced
 from recjax.data import Counts, Events, unlabelled
 from recjax.engine.likelihood import check_integral
-from recjax.engine.validation import check_pair
+from recjax.engine.validation import check_model, check_pair
 from recjax.errors import InputError
 from recjax.fitting.events.coupled import CoupledObjective
 from recjax.fitting.events.objective import EventObjective
 from recjax.fitting.objective import Options
-from recjax.fitting.priors import checked_priors
+from recjax.fitting.priors import checked_priors, entries_named
 from recjax.model import Model, coupled, couplings, recursive, unconstrain
 
 MOST_PARAMETERS = 1500
@@ -18,9 +18,18 @@ MOST_PARAMETERS = 1500
 
 def event_objective(events: Events, model: Model, options: Options) -> EventObjective:
     """Check the arguments of a fit and put them together."""
-    check_pair(model, events)
+    check_model(model)
     check_integral(options.integral)
     mapping = unconstrain(model, options.fixed)
+    check_pair(mapping.template, events)
+    mu = mapping.template.params.get("mu", 1.0)
+    if not is_traced((mu, events)) and not np.any(mu) and not entries_named(mapping, "mu").any():
+        seeded = False if events.history is None else np.asarray(events.history.count) > 0
+        if unseeded := np.sum((np.asarray(events.count) > 0) & ~np.asarray(seeded)):
+            raise InputError(
+                f"With mu = 0 nothing can cause the first event of {unseeded:,} series. Make that event the history, "
+                'as in Events.from_times(times[1:], times[0], end, history=times[:1]), or read with start="first".'
+            )
     if model.coupling is not None and len(mapping.names) > MOST_PARAMETERS:
         raise InputError(
             f"{len(mapping.names):,} free parameters are too many (limit {MOST_PARAMETERS:,}). Use a coupling with "

@@ -2,12 +2,12 @@
 
 import dataclasses
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from recjax.core.compiling import compiled, quickly_compiled
-from recjax.data import LONG_SERIES, Events, Outcome, columns_of, unlabelled
+from recjax.data import LONG_SERIES, Events, Outcome, Sequences, columns_of, unlabelled
 from recjax.engine.background import background_rate
 from recjax.engine.host import in_float64, model_at, prepared
 from recjax.engine.intensity import expected_cases, expected_flows, intensity
@@ -17,26 +17,15 @@ from recjax.engine.validation import check_pair
 from recjax.errors import InputError, first_few
 from recjax.fitting.assembly import assemble
 from recjax.fitting.events import catalogue, shared_places, smoothing
-from recjax.fitting.events.coupled import group_cases, group_rates, link_units
+from recjax.fitting.events.coupled import group_cases
 from recjax.fitting.events.defaults import event_objective
 from recjax.fitting.events.objective import EventObjective, has_lanes
+from recjax.fitting.events.sandwich import with_sandwich
+from recjax.fitting.identification import judged
 from recjax.fitting.objective import Objective, Options
-from recjax.fitting.poisson import background_log_likelihood
 from recjax.fitting.result import Fit
 from recjax.fitting.search import Estimate, search
-from recjax.model import (
-    Model,
-    area_of,
-    belongs,
-    entries,
-    flatten,
-    has_zones,
-    may_vanish,
-    over_groups,
-    patterns,
-    unconstrain,
-    with_values,
-)
+from recjax.model import Model, belongs, has_zones, over_groups, patterns, unconstrain
 
 _MANY_TIES = 0.05
 _ROUGH = 0.03  # the error of a sampled log intensity
@@ -69,6 +58,7 @@ def fit_events(events: Events, model: Model, options: Options, precision: float 
         marks = _column(events, "marks")
         if (excess := float(marks.mean() - marks.min())) > 0:
             model = model._replace(marks=model.marks._replace(mark_rate=1 / excess))
+    events = events.stack() if smooths and isinstance(events, Sequences) else events
     given, model = events, in_float64(model)
     scale_is_free = shared_places.has_free_scale(model, unconstrain(model, options.fixed).names)
     parts = model.space is not None and (scale_is_free or precision is not None)
@@ -88,8 +78,8 @@ def fit_events(events: Events, model: Model, options: Options, precision: float 
         else:
             found = _solved(objective, options, smooths)
     assert found is not None
-    fit, judged = _assembled(objective, events, found), scale_is_free or precision
-    shared, degenerate = shared_places.findings(fit.model, given, precision) if judged else ([], False)
+    fit, checked = _assembled(objective, events, found, options.errors), scale_is_free or precision
+    shared, degenerate = shared_places.findings(fit.model, given, precision) if checked else ([], False)
     if precision:
         fit.details["precision"] = precision
     if model.coupling is not None:
@@ -137,28 +127,17 @@ def _of_catalogue(objective: EventObjective, limit: int, earlier: _Found | None,
     return _Found(own, estimate._replace(iterations=spent), float(expected), imported, error)
 
 
-def _assembled(objective: EventObjective, events: Events, found: _Found) -> Fit:
-    template, cases = objective.mapping.template, events.total
-    rate = cases / float(np.sum(events.layout.duration) * area_of(template))
-    fit = assemble(
-        found.objective,
-        found.estimate,
-        events,
-        rate,
-        background_log_likelihood(template, objective.data, rate),
-        _units(model_at(objective.mapping, found.estimate.x), objective.data) if template.coupling else None,
-        method="events",
-        integral_ratio=found.expected / cases,
-        background_share=float(np.sum(found.imported)) / cases,
-        details={"integral": objective.integral},
-    )
-    sparse = getattr(template.coupling, "sparsity", 0)
+def _assembled(objective: EventObjective, events: Events, found: _Found, errors: str | None) -> Fit:
+    estimate, details = found.estimate, dict[str, Any](integral=objective.integral)
+    judgement = judged(objective, estimate, objective.data)
+    if errors == "sandwich":
+        estimate = with_sandwich(objective.mapping, objective.priors, objective.data, estimate)
+        details["errors"] = errors
+    shares = {"integral_ratio": found.expected, "background_share": float(np.sum(found.imported))}
+    shares = {name: cases / events.total for name, cases in shares.items()}
+    fit = assemble(found.objective, estimate, events, judgement, method="events", details=details, **shares)
+    sparse = getattr(objective.mapping.template.coupling, "sparsity", 0)
     return dataclasses.replace(fit, hawkes_test=None, maximum=None) if sparse else fit
-
-
-def _units(model: Model, events: Events) -> dict[str, float]:
-    units = flatten(with_values(model, link_units(model, group_rates(model, events))))
-    return {name: unit for name, unit in zip(entries(model), units.tolist(), strict=True) if may_vanish(model, name)}
 
 
 def _delay_warnings(fit: Fit, events: Events) -> list[str]:
@@ -186,6 +165,13 @@ def _group_warnings(fit: Fit, events: Events) -> list[str]:
     return found
 
 
+def _begun(events: Events) -> int:
+    """How many series have an event at their start."""
+    first = (np.cumsum(events.count) - events.count).clip(0, len(events.times) - 1)
+    gaps = events.layout.gaps[first] if isinstance(events, Sequences) else events.layout.gaps[..., 0]
+    return int(np.sum((gaps == 0) & (events.count > 0)))
+
+
 def _data_warnings(events: Events) -> list[str]:
     warnings = [Outcome(int(code)).message for code in np.unique(events.outcome) if code]
     tied = events.total - np.count_nonzero(events.layout.weights)
@@ -193,6 +179,11 @@ def _data_warnings(events: Events) -> list[str]:
         warnings.append(
             f"{tied:,} of {events.total:,} events share their time with an earlier one, and ties cannot excite each "
             "other. If the times are rounded, short delays are distorted: fit them as Counts."
+        )
+    if np.size(events.count) > 1 and events.history is None and np.count_nonzero(events.count) == _begun(events) > 1:
+        warnings.append(
+            "Every series begins with an event. If it is there because of that event, as a cascade is, the estimates "
+            'are biased. Make those events the history; start="first" does so when sequences are read.'
         )
     if not np.ndim(events.count) and events.total > 1 and events.layout.gaps[0] > 0.9 * events.layout.duration:
         warnings.append(

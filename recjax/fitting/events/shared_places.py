@@ -1,11 +1,12 @@
 """Events at the very same place, onto which a spatial kernel would shrink without limit."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from recjax.core import as_finite
-from recjax.data import Events, columns_with_history, regions
+from recjax.data import Events, columns_with_history, one_data_set, regions
 from recjax.data.jitter import moved_within, repeats_of
 from recjax.errors import InputError
 from recjax.fitting.result import Fit
@@ -31,7 +32,7 @@ def precision_of(events: Events, given: float | None) -> float:
     return float(np.median(KDTree(places).query(shared, 2)[0][:, 1]))
 
 
-def parted(model: Model, events: Events, precision: float) -> Events:
+def parted(model: Model, events: Events, precision: float) -> Any:
     """Each event at an earlier one's place, moved at random within a square of this side, and within its region."""
     if not precision or model.space is None:
         return events
@@ -42,7 +43,7 @@ def parted(model: Model, events: Events, precision: float) -> Events:
             zones = [regions.from_sides(zone) for zone in np.asarray(space.border)]
             contains = partial(_in_own_zone, zones, columns_with_history(series)["group"])
         moved.append(moved_within(series, precision / 2, 0, contains, repeats=True))
-    return Events.stack(moved) if np.ndim(events.count) else moved[0]
+    return one_data_set(moved) if np.ndim(events.count) else moved[0]
 
 
 def as_fitted(fit: Fit, events: Events) -> Events:

@@ -10,18 +10,17 @@ from recjax.data import Counts
 from recjax.data.counts import as_table
 from recjax.engine.host import model_at
 from recjax.errors import first_few
-from recjax.fitting.assembly import assemble
+from recjax.fitting.assembly import assemble, marked
 from recjax.fitting.count_residuals import CountCheck, from_renewal
+from recjax.fitting.identification import Judgement, judged
 from recjax.fitting.objective import Options
-from recjax.fitting.poisson import independent_log_likelihood
 from recjax.fitting.renewal.objective import renewal_objective
 from recjax.fitting.result import Fit
 from recjax.fitting.search import search
-from recjax.model import Model, belongs, over_groups
+from recjax.model import Model, over_groups
 from recjax.model.variation import term
 
-_FEWEST_REPORTS, _UNUSUAL = 12, 0.99
-_VAGUE = 0.8  # of its prior's standard deviation, at which a parameter's is hardly the data's
+_UNUSUAL = 0.99
 _TAIL, _UNEVEN = 0.02, 1.5  # the kernel's mass beyond its last lag, and a period's width over the typical one
 
 
@@ -40,43 +39,26 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
     found = search(objective, options.limit, test=test, guess=guess)
     model = model_at(objective.mapping, found.x)
     check, background_share = from_renewal(counts, model, 0, objective.predicted(found.x))
-    judged, shear = np.isfinite(check.pit), objective.narrowing[:, None] * np.linalg.inv(2 * objective.basis)
-    ratios = np.sqrt(np.sum(shear @ found.covariance * shear, axis=1))  # of each standard deviation to its prior's
+    scored, judgement = np.isfinite(check.pit), judged(objective, found, counts)
     fit = assemble(
         objective,
         found,
         counts,
-        float(objective.busy),
-        _independent(counts, judged) if judged.sum() >= _FEWEST_REPORTS else -np.inf,
-        judged=[name for name in names if not _is_added(model, name)],
+        judgement,
         method="renewal",
-        integral_ratio=float(check.expected[judged].sum() / max(check.observed[judged].sum(), 1)),
+        integral_ratio=float(check.expected[scored].sum() / max(check.observed[scored].sum(), 1)),
         background_share=background_share,
         details={
             "overdispersion": _levels(model, float(np.median(np.diff(counts.edges)))),
-            "effective_parameters": len(names) - float(np.sum(np.minimum(ratios, 1) ** 2)),
+            "effective_parameters": len(names)
+            - float(np.sum(np.minimum(objective.against_prior(found.covariance), 1) ** 2)),
             "began_under_way": True,
             "vector": found.x.tolist(),
             "vector_covariance": found.covariance.tolist(),
         },
     )
-    lost, doubts = _doubts(fit, counts, dict(zip(names, ratios, strict=True)))
-    unidentified = tuple(name for name in names if name in (*fit.unidentified, *lost))
-    warnings = *fit.warnings, *doubts, *check.warnings, *_last_jump(counts, check)
-    return dataclasses.replace(fit, unidentified=unidentified, warnings=warnings)
-
-
-def _is_added(model: Model, entry: str) -> bool:
-    return any(part is not None and belongs(entry, part) for part in (model.transmission, model.reporting))
-
-
-def _independent(counts: Counts, judged: np.ndarray) -> float:
-    """The log-likelihood of independent negative binomial counts at each group's own rate: the null of clustering."""
-    widths, values = as_table(counts)
-    judged = judged.reshape(values.shape)
-    cases, widths = np.where(judged, values, 0.0), widths * judged
-    means = (widths * (cases.sum(axis=0) + 1e-9) / (widths.sum(axis=0) + 1e-300))[judged]
-    return independent_log_likelihood(cases[judged], means, np.geomspace(0.01, 1e4, 30))
+    warnings = *fit.warnings, *_doubts(fit, counts, judgement), *check.warnings, *_last_jump(counts, check)
+    return dataclasses.replace(fit, warnings=warnings)
 
 
 def _levels(model: Model, period: float) -> dict[str, float]:
@@ -111,20 +93,19 @@ def _last_jump(counts: Counts, check: CountCheck) -> list[str]:
     ]
 
 
-def _doubts(fit: Fit, counts: Counts, ratios: dict[str, float]) -> tuple[list[str], list[str]]:
-    """The parameters that rest on their priors, and the warnings that are particular to this model."""
-    widths, model, lost, found = np.diff(counts.edges).ravel(), fit.model, [], []
-    period, reports = float(np.median(widths)), counts.reported.reshape(len(widths), -1)
-    delays = [name for name in fit.free if belongs(name, model.kernel)]
-    if (reported := int(reports.any(axis=1).sum())) < _FEWEST_REPORTS:
-        lost = list(fit.free)
+def _doubts(fit: Fit, counts: Counts, judgement: Judgement) -> list[str]:
+    """The warnings that are particular to this model."""
+    model, period, found = fit.model, float(np.median(np.diff(counts.edges))), []
+    reports, delays = ~np.isnan(as_table(counts)[1]), judgement.wide_periods.any()
+    if judgement.few_periods.any():
+        reported = reports.any(axis=1).sum()
         found.append(f"The parameters rest on their priors: too few periods are reported ({reported}). Add data.")
-    elif vague := [name for name in (*delays, "alpha") if ratios.get(name, 0.0) > _VAGUE]:
-        lost = [name for name in vague if name not in fit.unidentified]
+    if lost := marked(
+        fit.free, judgement.prior_decides & ~judgement.few_cases & ~judgement.unclustered & ~judgement.vague
+    ):
         cure = "Add data, or give the known generation_time." if set(lost) - {"alpha"} else "Add data, or fix it."
-        found += [f"The data say little about {first_few(lost)}, so the prior decides. {cure}"] * bool(lost)
+        found.append(f"The data say little about {first_few(lost)}, so the prior decides. {cure}")
     if fit.mean_delay < period / 4:
-        lost += delays
         found.append(
             f"The periods are too wide to {'identify' if delays else 'follow'} the delay: they last {period:.3g} "
             f"{counts.time_unit or 'time unit'}s, over four times as long. R is then only rough. Use finer counts."
@@ -136,7 +117,7 @@ def _doubts(fit: Fit, counts: Counts, ratios: dict[str, float]) -> tuple[list[st
         found.append(f"The periods differ in length, and the delay is counted as if all lasted {period:.3g}.")
     if counts.groups and (silent := [counts.groups[index] for index in np.flatnonzero(~reports.any(axis=0))]):
         found.append(f"There is no report from {first_few(silent)}, so all that is said of it comes from the others.")
-    return lost, found
+    return found
 
 
 _tail = quickly_compiled(lambda model, lag: jnp.max(over_groups(model, lambda one: 1 - one.kernel.cdf(lag))))

@@ -101,6 +101,12 @@ class RenewalObjective(Objective):
         least = LEAST_CURVATURE * self.narrowing.min() ** 2 + 1e-14
         return point.x, self.covariance(point.hessian, least), np.ones(len(point.x))
 
+    def against_prior(self, covariance: Array) -> Array:
+        """Each entry's standard deviation over that of its prior."""
+        xp = array_module((self.basis, covariance))
+        shear = self.narrowing[:, None] * linalg.inv(2 * self.basis)
+        return xp.sqrt(xp.sum(shear @ covariance * shear, axis=1))
+
     def predicted(self, x: Array) -> Predicted:
         """What the filter says of each period, by a program that is compiled anyway. On the host."""
         if self.few:

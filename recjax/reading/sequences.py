@@ -1,0 +1,88 @@
+"""Which independent sequence each row belongs to, and each sequence's window."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recjax.errors import InputError
+from recjax.reading.groups import labels
+from recjax.reading.notes import Notes, counted, listed, quoted
+from recjax.reading.options import Options
+from recjax.reading.periods.spans import named_step
+from recjax.reading.periods.timeline import Timeline, read_timeline
+from recjax.reading.table.cells import Table
+
+
+class Split(NamedTuple):
+    """The sequences of a table.
+
+    Attributes:
+        of_row: For each row that has a time, its position in `names`.
+        bounds: For "start" and "end": each sequence's own, from a column; or "first" or "last"; or nothing.
+    """
+
+    names: tuple[str, ...]
+    of_row: np.ndarray
+    bounds: dict[str, Timeline | str]
+
+    def windows(self, timeline: Timeline, keep: np.ndarray, common: tuple[float, float]) -> tuple[np.ndarray, ...]:
+        """Each sequence's start and end; NaN if one would come from an event, and it has none."""
+        times, found = pd.Series(timeline.values[keep]).groupby(self.of_row[keep]), []
+        grain: Timeline | None
+        for side, shared in zip(("start", "end"), common, strict=True):
+            if isinstance(own := self.bounds.get(side), str):
+                values, grain = (
+                    times.agg({"first": "min", "last": "max"}[own]).reindex(range(len(self.names))),
+                    timeline,
+                )
+            elif own is not None and own.dated != timeline.dated:
+                raise InputError(f"Only one of {listed(own.columns + timeline.columns)} has dates. Make them alike.")
+            else:
+                values, grain = (np.full(len(self.names), shared), None) if own is None else (own.values, own)
+            values = np.array(values, float)
+            if side == "end" and grain is not None and grain.grain:  # the whole of that day
+                values[values == values] = named_step(grain.grain, grain).after(values[values == values])
+            found.append(values)
+        return tuple(found)
+
+
+def own_columns(table: Table, options: Options) -> dict[str, str]:
+    """The columns that `series`, and with it `start` and `end`, name."""
+    if options.series is None:
+        return {}
+    given = {side: getattr(options, side) for side in ("start", "end")}
+    sides = {side: table.get(name) for side, name in given.items() if isinstance(name, str)}
+    return {"series": table.find(options.series, "series").name} | {s: one.name for s, one in sides.items() if one}
+
+
+def split(table: Table, roles: dict[str, str], options: Options, notes: Notes) -> tuple[Table, Split, Options]:
+    """The rows of the sequences that have events; the sequences; and the options that hold for all of them."""
+    columns = own_columns(table, options)
+    table = table.take(labels.labelled(table, [columns["series"]], notes))
+    column = table.find(columns["series"], "series")
+    of_row, names = pd.factorize(column.texts[column.codes])
+    words = {side: word for side, word in (("start", "first"), ("end", "last")) if getattr(options, side) == word}
+    shared = dataclasses.replace(options, **dict.fromkeys({*columns, *words} - {"series"}))  # type: ignore[arg-type]
+    bounds: dict[str, Timeline | str] = dict(words)
+    for side in columns.keys() - {"series"}:
+        bounds[side] = _one_each(table, columns[side], of_row, names, dataclasses.replace(shared, start=None, end=None))
+    timed = ~np.any([table.find(name, "time").empty for name in roles.values()], axis=0)
+    silent = np.bincount(of_row, timed) == 0
+    if silent.any():
+        notes.append(f"Kept {counted(silent.sum(), 'sequence')} without a time as empty: {listed(names[silent], 4)}.")
+    if not (kept := ~silent[of_row]).any():
+        raise InputError(f"No row has a value in {listed(roles.values())}. Choose another column with time=.")
+    return table.take(kept), Split(tuple(names), of_row[kept], bounds), shared
+
+
+def _one_each(table: Table, name: str, of_row: np.ndarray, names: np.ndarray, options: Options) -> Timeline:
+    filled = ~table.find(name, "start").empty
+    if (lacking := np.bincount(of_row, filled) == 0).any():
+        raise InputError(f"{quoted(name)} is empty for {listed(names[lacking], 4)}. Fill it in for every sequence.")
+    timeline = read_timeline(table.take(filled), {"date": name}, options, Notes())
+    values = pd.Series(timeline.values).groupby(of_row[filled])
+    if (varied := (values.nunique() > 1).to_numpy()).any():
+        raise InputError(f"{quoted(name)} has several values for {listed(names[varied], 4)}. Keep one for each.")
+    return dataclasses.replace(timeline, values=values.first().to_numpy())
