@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ def grid() -> None:
     warnings.simplefilter("ignore", rj.RecjaxWarning)
     key, settings, compiled = jax.random.key(0), {"model": rj.recursive(0.4, 2.0, 1.0, 0.8), "end": 300.0}, []
 
-    def note(event: str, _seconds: float, **details: Any) -> None:
+    def note(event: str, duration_secs: float, **details: Any) -> None:
         compiled.extend([1] * (event.endswith("backend_compile_duration") and "block" in details["fun_name"]))
 
     jax.monitoring.register_event_duration_secs_listener(note)
@@ -53,8 +54,8 @@ def sequences() -> None:
         series = [one.window() for one in drawn]
         stack = jax.device_put(rj.Events.stack(series))
         jax.clear_caches()
-        slope = [_seconds(lambda stack=stack: gradient(model, stack)) for _ in range(20)]
-        fits = [_seconds(lambda series=series: rj.fit(series)) for _ in range(4)]
+        slope = [_seconds(partial(gradient, model, stack)) for _ in range(20)]
+        fits = [_seconds(partial(rj.fit, series)) for _ in range(4)]
         found[name] = np.array([min(slope), fits[0], min(fits)])
         print(
             f"- {name}: {stack.total:,} events, at most {stack.count.max():,}; gradient {1e3 * min(slope):.2f} ms; "

@@ -100,6 +100,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         typed: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
         job = Job(config, Path(run.runtime.output_dir), tuple(typed))
         try:
+            if not {"experiment", "seed", "devices", "model"} <= config.keys():
+                raise InputError("A config of your own must extend ours. Begin it with `defaults: [recjax, _self_]`.")
             tuning.prepare(job, own_process)
             running.run(job)
         except _MISTAKES as error:

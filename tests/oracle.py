@@ -18,6 +18,7 @@ class Oracle:
     region: list | None = None
     background_shape: Callable = lambda place: 1.0
     breaks: tuple = ()  # times at which the background jumps
+    lags: tuple = ()  # at which the kernel does
 
     def observe(self, times, marks=None, locations=None):
         self.times, self.locations = np.asarray(times, float), locations
@@ -59,7 +60,9 @@ class Oracle:
         return axes[0][1] @ self.spread(np.hypot(axes[0][0][:, None], axes[1][0])) @ axes[1][1]
 
     def quadrature(self, function, start, end):
-        edges = np.unique(np.clip([start, *self.times, *self.breaks, end], start, end))
+        edges = np.unique(
+            np.clip([start, *self.times, *self.breaks, *np.add.outer(self.times, self.lags).ravel(), end], start, end)
+        )
         pieces = zip(edges[:-1], edges[1:], strict=True)  # noqa: RUF007
         return sum(integrate.quad(function, low, high, epsabs=1e-12, epsrel=1e-12)[0] for low, high in pieces)
 

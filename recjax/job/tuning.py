@@ -19,8 +19,6 @@ _LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshol
 
 def prepare(job: Job, own_process: bool) -> None:
     """Set JAX up without starting its backend, so that an experiment can still join a cluster."""
-    if not {"experiment", "seed", "devices", "model"} <= job.config.keys():
-        raise InputError("A config of your own must extend ours. Begin it with `defaults: [recjax, _self_]`.")
     jax.config.update("jax_enable_x64", True)
     _split_cpu(job)
     if not own_process:

@@ -18,7 +18,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "own-study.md").read_text("utf-8")
 TOY = """
 import jax
 def replicate(key, model, shift=0.0):
-    return {"estimate": {"mu": model.params["mu"] + shift + jax.random.normal(key)}, "truth": {"mu": model.params["mu"]}}
+    mu = model.params["mu"]
+    return {"estimate": {"mu": mu + shift + jax.random.normal(key)}, "truth": {"mu": mu}}
 """
 OWN = ["experiment=study", "study.function=toy.py:replicate", "devices=null", "replicates=400"]
 
@@ -49,8 +50,8 @@ def test_the_tutorial():
         assert main(shlex.split(command)[1:]) == 0, command
     summary = pd.read_csv("power/summary.csv").set_index(["quantity", "alpha", "end"])
     assert summary.loc[("right", 0.4, 1000), "power"] > 0.9 > 0.25 > summary.loc[("right", 0.0, 1000), "size"]
-    right, wrong = (summary.loc[(f"{name}.alpha", 0.4, 1000)] for name in ("right", "wrong"))
-    assert abs(right.bias) < 4 * right.bias_mcse and wrong.bias > right.bias
+    right, wrong = (summary.loc[(f"{name}.mu", 0.0, 1000)] for name in ("right", "wrong"))
+    assert abs(right.bias) < 4 * right.bias_mcse and abs(wrong.bias) > 4 * wrong.bias_mcse
     assert {path.stem for path in Path("power").glob("*.png")} == {"rejection", "bias", "rmse", "coverage"}
     assert Path("again/summary.csv").read_text() == Path("power/summary.csv").read_text()
     assert len(pd.read_csv("gathered/summary.csv")) == 2 * len(summary)

@@ -165,7 +165,12 @@ CASES = {
         rj.Model(
             backgrounds.Constant(0.5), productivities.Constant(0.6), kernels.Histogram([0, 0.4, 1, 3], [0.3, 0.6])
         ),
-        Oracle(constant(0.5), constant(0.6), stats.rv_histogram(([0.3, 0.42, 0.28], [0, 0.4, 1, 3]), density=False)),
+        Oracle(
+            constant(0.5),
+            constant(0.6),
+            stats.rv_histogram(([0.3, 0.42, 0.28], [0, 0.4, 1, 3]), density=False),
+            lags=(0.4, 1, 3),
+        ),
     ),
     "tapered Omori": (
         rj.Model(backgrounds.Constant(0.5), productivities.Constant(0.7), kernels.TaperedOmori(0.1, 0.6, 3.0)),
