@@ -22,7 +22,7 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 
 def grid() -> None:
-    """12 values of alpha from 0.25 to 1.35 with 256 fits each, beside one study of 3,072 at their middle"""
+    """12 values of alpha from 0.45 to 1.55 with 256 fits each, beside one study of 3,072 with about as many events"""
     warnings.simplefilter("ignore", rj.RecjaxWarning)
     key, settings, compiled = jax.random.key(0), {"model": rj.recursive(0.4, 2.0, 1.0, 0.8), "end": 300.0}, []
 
@@ -31,7 +31,7 @@ def grid() -> None:
 
     jax.monitoring.register_event_duration_secs_listener(note)
     found = {}
-    for name, replicates, points in (("grid", 256, {"alpha": np.linspace(0.25, 1.35, 12)}), ("one", 3072, None)):
+    for name, replicates, points in (("grid", 256, {"alpha": np.linspace(0.45, 1.55, 12)}), ("one", 3072, None)):
         jax.clear_caches()
         compiled.clear()
         began, study = time.perf_counter(), rj.study(key, rj.studies.estimates, replicates, settings, grid=points)

@@ -26,6 +26,8 @@ Result = TypeVar("Result")
 
 # The axes of `shard_map` along which the arguments of the nearest `varying` function differ.
 _AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+# How many replicates a study traces side by side. JAX keys its caches of traces by it.
+SIDE_BY_SIDE = jax.make_user_context(1)
 
 
 def standard(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recjax.core import Array, as_finite, check_key, is_traced, modes, whole
+from recjax.core import Array, as_finite, check_key, is_traced, longest, modes, whole
 from recjax.core.compiling import is_staged
 from recjax.data import Events, Layout, Outcome, as_one
 from recjax.engine.recursion import scan
@@ -174,7 +174,10 @@ def simulate_rows(
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(draw, first, 0)[1])
 
     def step(run: _Run, index: Array) -> tuple[_Run, Drawn]:
-        carry, drawn = modes.when(run.going, lambda _: draw(run.carry, index), (run.carry, blank))
+        def more(ended: Any) -> Any:
+            return modes.when(run.going, lambda _: draw(run.carry, index), ended)
+
+        carry, drawn = modes.when(longest(run.going), more, (run.carry, blank))  # under vmap, until all have ended
         return _Run(carry, run.going & jnp.all((drawn.elapsed <= duration) & drawn.sound)), drawn
 
     drawn = modes.scan(step, _Run(first, jnp.array(True)), jnp.arange(blocks))[1]

@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from recjax.core import Array
+from recjax.core import Array, modes
 from recjax.errors import InputError
 from recjax.simulation.capacity import PLANNED, largest_guess, watched
 from recjax.studies import tables
@@ -73,7 +73,8 @@ class Program:
         step = jax.jit(
             jax.shard_map(block, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False), keep_unused=True
         )
-        self._traced = step.trace(self._given, *self._arguments(np.zeros(1, int)))
+        with modes.SIDE_BY_SIDE(width):
+            self._traced = step.trace(self._given, *self._arguments(np.zeros(1, int)))
         self.layout: tables.Layout = {
             name: {"shape": list(form.shape[1:]), "dtype": form.dtype.name}
             for name, form in self._traced.out_info.items()

@@ -46,7 +46,7 @@ def packs(model: Model, events: Events, exact: bool) -> bool:
 
 def _suits_overlaps(model: Model, events: Events, parameters: int) -> bool:
     """Whether the shortcut is worth compiling. It is if it spares a CPU about half of what a lane carries."""
-    size, long = _size(model, parameters), not np.ndim(events.count) and len(events.times) >= LONG_SERIES
+    size, long = _size(model, parameters), not np.ndim(events.count) and _lane_count(events) > 1
     return jax.default_backend() == "cpu" and long and parameters <= size <= _MOST_OVERLAPPED
 
 
@@ -217,8 +217,21 @@ def _series(model: Model, events: Events) -> lanes.Series:
 
     if np.ndim(events.count):
         return Packed.of(events, columns)
-    layout = events.layout
-    tables, wanted = layout.lanes, lane_count(len(layout.gaps), jax.default_backend())
-    if tables is None or tables.gaps.shape != lanes_shape(len(layout.gaps), wanted):
-        tables = cut_into_lanes(layout.gaps, layout.weights, events.count, wanted)
-    return lanes.Series(tables, events.count, layout.tail, tuple(columns(events)))
+    tables: Any = with_lanes(events).layout.lanes
+    return lanes.Series(tables, events.count, events.layout.tail, tuple(columns(events)))
+
+
+def with_lanes(events: Events) -> Events:
+    """One series, cut into as many lanes as suit this device. A search does so once, and not at each step."""
+    layout, wanted = events.layout, _lane_count(events)
+    if layout.lanes is not None and layout.lanes.gaps.shape == lanes_shape(len(layout.gaps), wanted):
+        return events
+    return events._replace(
+        layout=layout._replace(lanes=cut_into_lanes(layout.gaps, layout.weights, events.count, wanted))
+    )
+
+
+def _lane_count(events: Events) -> int:
+    """On a CPU, the replicates of a study already fill the vectors."""
+    count = lane_count(len(events.times), platform := jax.default_backend())
+    return max(count // modes.SIDE_BY_SIDE.value, 1) if platform == "cpu" else count

@@ -50,7 +50,8 @@ class EventObjective(Objective):
             return self
         if not self.mapping.names:
             return self._replace(basis=np.zeros((0, 0)), starts=np.zeros((1, 0)))
-        own = self if is_staged(self) else self._replace(data=jax.device_put(self.data))  # once, not at each step
+        data = scoring.with_lanes(self.data) if self.in_lanes() and not np.ndim(self.data.count) else self.data
+        own = self._replace(data=data if is_staged(self) else jax.device_put(data))  # once, not at each step
         basis, grid, size = _setting(own)
         return own._replace(basis=basis, starts=grid, size=size)
 
