@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from recjax.checks.rescaling import rescale
+from recjax.checks.rescaling import Rescaled, rescale
 from recjax.core import Array, select, whole
 from recjax.data import Counts, Events, Outcome, Sequences, unlabelled
 from recjax.engine.host import in_float64
@@ -99,7 +99,7 @@ def bootstrap(key: Array, fit: Fit, replicates: int = 999, *, data: Any = None, 
         done = study(key, replicate, replicates, settings, grid=grid, **options)
         own, p_value, hawkes_p_value = done.point == 0, None, None
         if isinstance(data, Events):
-            p_value = float(_p_value(rescale(model, data).statistic, done["statistic"][own]))
+            p_value = float(_p_value(_scaled(rescale(model, data)), done["statistic"][own]))
         if fit.hawkes_test is not None:
             hawkes_p_value = float(_p_value(fit.hawkes_test.statistic, done["likelihood_ratio"][~own]))
     params = {name: done[f"estimate.{name}"][own] for name in fit.free}
@@ -138,7 +138,7 @@ def bootstrapped(
 
     again = jax.lax.map(one, jnp.arange((1 + tested) * whole(resamples, "resamples", 19)))
     ends = {name: _interval(x, again["estimate"][name][:resamples], level) for name, x in solution.params.items()}
-    p_values = {"fit": _p_value(test.statistic, again["statistic"][:resamples])}
+    p_values = {"fit": _p_value(_scaled(test), again["statistic"][:resamples])}
     if tested:
         p_values["hawkes"] = _p_value(solution.likelihood_ratio, again["likelihood_ratio"][resamples:])
     found["p_value"] = found.get("p_value", {}) | {"fit": test.p_value}
@@ -162,7 +162,12 @@ def _resampled(
     found["identified"] = solution.identified
     if any(name.startswith("alpha") for name in solution.params):
         found["likelihood_ratio"] = solution.likelihood_ratio
-    return found | ({"statistic": rescale(solution.model, data).statistic} if isinstance(data, Events) else {})
+    return found | ({"statistic": _scaled(rescale(solution.model, data))} if isinstance(data, Events) else {})
+
+
+def _scaled(test: Rescaled) -> Array:
+    """Simulations differ in their number of events, and the statistic falls as its root."""
+    return test.statistic * test.count**0.5
 
 
 def _simulated(key: Array, model: Model, like: Any, capacity: Any) -> tuple[Any, Array]:
