@@ -36,6 +36,10 @@ def run(job: Job) -> Report:
     if saved is not None and job.options("sample"):
         raise rj.InputError("A saved fit holds no density to sample. Leave out saved= or sample=.")
     data = job.data(saved)
+    if np.ndim(data.start):
+        raise rj.InputError(
+            "A forecast is of one series. Choose it with data.where, and give the fit to all as saved=."
+        )
     fit = saved or job.fit(data)
     fit.save(job.folder / "fit.json")
     draws = job.sample(fit)

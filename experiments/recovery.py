@@ -48,7 +48,7 @@ def run(job: Job) -> Report:
         studies.append(runner.run(name, replicate, grid={}, models=models, end=end, **settings))
 
     data = f"counts in periods of {settings['period']:g}" if "period" in settings else "events"
-    form = "a model of another form" if "fitted" in settings else "the model"
+    form = "the model that fitted.* describes" if "fitted" in settings else "the model"
     report = Report(
         "Recovering the parameters",
         f"At each T, the model with {described(model.params)} is simulated {runner.replicates:,} times, and {form} is "

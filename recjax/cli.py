@@ -30,11 +30,7 @@ _SWITCHES = ("-m", "--multirun", "--resolve", "--hydra-help", "-sc", "--shell-co
 _FLAGS = ("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-i", "--info", "-cn", "--config-name")
 _PATH_FLAGS = ("-cp", "--config-path")
 _KEEP_LOGGING = ("hydra.job_logging.root=null", "hydra.hydra_logging.root=null")  # else Hydra closes every handler
-_BESIDE_ANOTHER_PATH = (
-    "hydra.searchpath=[pkg://recjax.configs]",
-    "hydra/job_logging=disabled",
-    "hydra.job_logging.disable_existing_loggers=false",
-)
+_QUIET = ("hydra/job_logging=disabled", "hydra.job_logging.disable_existing_loggers=false")
 _GROUPS = ("model", "background", "productivity", "kernel", "marks", "space", "pattern", "coupling")
 _LABELS = ("location", "target")  # text, however much it looks like a number
 _HELP = """\
@@ -160,9 +156,9 @@ def _checked(arguments: list[str]) -> list[str]:
         if previous in _PATH_FLAGS or (argument.partition("=")[0] in _PATH_FLAGS and "=" in argument):
             folder = Path(argument if previous in _PATH_FLAGS else argument.partition("=")[2]).expanduser()
             flags.append(f"--config-path={folder.resolve()}")  # Hydra would look for it beside this file
-            overrides = [*_BESIDE_ANOTHER_PATH, *overrides]
         elif argument in _PATH_FLAGS:
-            continue
+            if argument == arguments[-1]:
+                raise InputError(f"{argument} needs a folder, such as a run's .hydra.")
         elif argument in _SWITCHES or argument.partition("=")[0] in _FLAGS or previous in _FLAGS:
             flags.append(argument)
         elif argument.startswith("-"):
@@ -173,7 +169,13 @@ def _checked(arguments: list[str]) -> list[str]:
             )
         else:
             overrides.append(_parsable(_as_typed(argument)))
-    return overrides + flags
+    names = {flag.partition("=")[0] for flag in flags}
+    if "--config-path" not in names:
+        return overrides + flags
+    # Our configs must still be found, and Hydra takes one folder by flag.
+    if names & {"-cd", "--config-dir"}:
+        return [*_QUIET, "hydra.searchpath=[pkg://recjax.configs]", *overrides, *flags]
+    return [*_QUIET, *overrides, *flags, f"--config-dir={CONFIGS}"]
 
 
 def _as_typed(override: str) -> str:

@@ -80,7 +80,9 @@ def fit_settings(job: Job) -> dict[str, Any]:
     if unknown := options.keys() & {"draws", "precision", "covariates"}:
         raise rj.InputError(f"A study fits by recjax.solve, which has no use for fit.{min(unknown)}. Leave it out.")
     found: dict[str, Any] = {"fixed": fixed, "options": options, "from_truth": from_truth}
-    found["fitted"] = fitted if fitted is None or from_truth else jax.device_get(without_truth(fitted))
+    if fitted is not None:
+        given = {name: value for name, value in job.options("fitted").items() if name in fitted.params}
+        found["fitted"] = fitted if from_truth else jax.device_get(without_truth(fitted)).with_params(**given)
     found["period"] = None if job.config.period is None else job.number("period")
     return {name: value for name, value in found.items() if value}
 

@@ -121,7 +121,7 @@ def _tested(totals: Array) -> Rescaled:
 def _two_sided(distance: Array, count: Array, row: Array) -> Array:
     """The exact one-sided p-value q of Birnbaum and Tingey (1951), in Kolmogorov's series 2 (q - q^4 + q^9 - ...).
 
-    Against the exact p-value, the error is below 0.001 where that is under 0.3, and below 0.04 anywhere.
+    Against the exact p-value, the relative error is below 0.4% up to 0.3, and the absolute error below 0.04.
     """
     rest = 1 - distance - row / count
     ways = gammaln(count + 1.0) - gammaln(row + 1.0) - gammaln(jnp.maximum(count - row, 0) + 1.0)

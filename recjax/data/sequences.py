@@ -15,12 +15,13 @@ from recjax.data import stacking
 from recjax.data.events import Events
 from recjax.data.layout import Layout
 from recjax.data.series import EXTRAS, labels_of, no_history, windowed
+from recjax.errors import InputError
 
 _TIER = 4  # the longest series of a tier over that of the next
 
 
 class Sequences(Events):
-    """Independent series of `Events`, end to end. It is a sequence of them too, with `len`, indices and iteration.
+    """Independent series of `Events`, end to end. It has a `len`, and takes a position or a name as an index.
 
     It goes wherever stacked `Events` do, also as an argument under `jit` and `grad`. For `jax.vmap`, `stack` it.
 
@@ -78,7 +79,9 @@ class Sequences(Events):
         return iter(self.unstack())
 
     def __getitem__(self, index: Any) -> Any:
-        return self.unstack()[index]
+        if isinstance(index, str) and index not in (self.names or ()):
+            raise InputError(f"There is no sequence named {index!r}.")
+        return self.unstack()[(self.names or ()).index(index) if isinstance(index, str) else index]
 
     def __repr__(self) -> str:
         known = not is_traced(self) and getattr(self.count, "dtype", None) == np.int32

@@ -30,7 +30,9 @@ def assemble(objective: Objective, found: Estimate, data: Events | Counts, judge
     params = dict(zip(entries(model), values.tolist(), strict=True)) | dict(model.productivity.implied)
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
     warnings = _not_identified(model, mapping.names, judgement, data.total, data.groups)
-    if status != Status.CONVERGED:
+    if status == Status.NOT_FINITE:
+        warnings = [status.message]
+    elif status != Status.CONVERGED:
         warnings.insert(0, status.message)
     elif found.null_status != Status.CONVERGED:
         warnings.append(

@@ -15,7 +15,7 @@ import yaml
 
 import recjax as rj
 from recjax.core import whole
-from recjax.data import regions
+from recjax.data import Sequences, regions
 from recjax.data.clock import SECONDS
 from recjax.fitting.events.defaults import default_coupling
 from recjax.job import tables
@@ -196,6 +196,8 @@ class Assembly:
             with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
                 delay = rj.fit(self.fitted, rj.Model(**parts)).mean_delay
         breaks = [float(f"{lag:.3g}") for lag in -delay * np.log1p(-np.linspace(0, 0.99, bins + 1))]
+        if isinstance(self.fitted, Sequences) and self.fitted.history is not None:  # each event may need a parent
+            breaks[-1] = max(breaks[-1], float(f"{1.01 * np.max(self.fitted.layout.gaps):.3g}"))
         self._choose("breaks", breaks, f"The kernel's bins end at delays of {', '.join(f'{b:g}' for b in breaks[1:])}")
 
     def _knots(self, parts: dict[str, Any]) -> None:

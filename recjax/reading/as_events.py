@@ -47,6 +47,7 @@ def to_events(
     open_end = timeline.grain is not None or (
         timeline.dated and options.end is not None and ":" not in str(options.end)
     )
+    open_end |= split is not None and getattr(split.bounds.get("end"), "grain", None) is not None
     seeded = split is not None and split.bounds.get("start") == "first"
     late = keep & ((times >= ends[owner]) if open_end else (times > ends[owner]))
     past = keep & ((times <= starts[owner]) if seeded else (times < starts[owner]))

@@ -26,10 +26,10 @@ def load(source: object, options: Options) -> Events | Counts:
     aside, turned = {*keys, *([sizes] if sizes else []), *sequences.own_columns(table, options).values()}, table.turned
     # Columns are chosen before rows, so that a filter cannot change the choice.
     roles = columns.time_columns(table if options.time else _rest(table, aside), options)
-    table = rows.select(table, options, notes)
+    whole, table = table, rows.select(table, options, notes)
     split = groups = None
     if options.series is not None:
-        table, split, options = sequences.split(table, roles, options, notes)
+        table, split, options = sequences.split(whole, table.rows, roles, options, notes)
     before = table.rows
     table = table.take(rows.with_times(table, [table.find(name, "time") for name in roles.values()], notes))
     if keys:

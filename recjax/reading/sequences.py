@@ -1,6 +1,7 @@
 """Which independent sequence each row belongs to, and each sequence's window."""
 
 import dataclasses
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from recjax.reading.options import Options
 from recjax.reading.periods.spans import named_step
 from recjax.reading.periods.timeline import Timeline, read_timeline
 from recjax.reading.table.cells import Table
+from recjax.reading.table.filters import filtered
 
 
 class Split(NamedTuple):
@@ -37,8 +39,9 @@ class Split(NamedTuple):
                     times.agg({"first": "min", "last": "max"}[own]).reindex(range(len(self.names))),
                     timeline,
                 )
-            elif own is not None and own.dated != timeline.dated:
-                raise InputError(f"Only one of {listed(own.columns + timeline.columns)} has dates. Make them alike.")
+            elif own is not None and (own.dated, own.zoned) != (timeline.dated, timeline.zoned):
+                what = "dates" if own.dated != timeline.dated else "time zones"
+                raise InputError(f"Only one of {listed(own.columns + timeline.columns)} has {what}. Make them alike.")
             else:
                 values, grain = (np.full(len(self.names), shared), None) if own is None else (own.values, own)
             values = np.array(values, float)
@@ -54,12 +57,22 @@ def own_columns(table: Table, options: Options) -> dict[str, str]:
         return {}
     given = {side: getattr(options, side) for side in ("start", "end")}
     sides = {side: table.get(name) for side, name in given.items() if isinstance(name, str)}
+    for side in (side for side in sides if given[side] not in ("first", "last") and not re.search(r"\d", given[side])):
+        table.find(given[side], side)  # it is no time, so this names the columns if it is none of them
     return {"series": table.find(options.series, "series").name} | {s: one.name for s, one in sides.items() if one}
 
 
-def split(table: Table, roles: dict[str, str], options: Options, notes: Notes) -> tuple[Table, Split, Options]:
-    """The rows of the sequences that have events; the sequences; and the options that hold for all of them."""
+def split(
+    table: Table, chosen: np.ndarray, roles: dict[str, str], options: Options, notes: Notes
+) -> tuple[Table, Split, Options]:
+    """The `chosen` rows of the sequences that have events; the sequences; and the options that hold for all of them.
+
+    A filter on a column that varies within sequences chooses events, so a sequence that it empties stays.
+    """
     columns = own_columns(table, options)
+    every = labels.Groups((), table.find(columns["series"], "series").codes.astype(np.int64), [])
+    lasting = {name: one for name, one in options.where.items() if not every.split_by(table.find(name, "where"))}
+    table = filtered(table, dataclasses.replace(options, where=lasting), Notes())
     table = table.take(labels.labelled(table, [columns["series"]], notes))
     column = table.find(columns["series"], "series")
     of_row, names = pd.factorize(column.texts[column.codes])
@@ -68,11 +81,12 @@ def split(table: Table, roles: dict[str, str], options: Options, notes: Notes) -
     bounds: dict[str, Timeline | str] = dict(words)
     for side in columns.keys() - {"series"}:
         bounds[side] = _one_each(table, columns[side], of_row, names, dataclasses.replace(shared, start=None, end=None))
-    timed = ~np.any([table.find(name, "time").empty for name in roles.values()], axis=0)
+    wanted = np.isin(table.rows, chosen)
+    timed = wanted & ~np.any([table.find(name, "time").empty for name in roles.values()], axis=0)
     silent = np.bincount(of_row, timed) == 0
-    if silent.any():
-        notes.append(f"Kept {counted(silent.sum(), 'sequence')} without a time as empty: {listed(names[silent], 4)}.")
-    if not (kept := ~silent[of_row]).any():
+    if silent.any() and not words:
+        notes.append(f"Kept {counted(silent.sum(), 'sequence')} without events: {listed(names[silent], 4)}.")
+    if not (kept := wanted & ~silent[of_row]).any():
         raise InputError(f"No row has a value in {listed(roles.values())}. Choose another column with time=.")
     return table.take(kept), Split(tuple(names), of_row[kept], bounds), shared
 

@@ -33,7 +33,7 @@ def with_error(value: float, error: float) -> str:
     >>> with_error(0.94213, 0.0052), with_error(1.0, 0.0), with_error(float("nan"), 1.0)
     ('0.9421 ± 0.0052', '1', '')
     """
-    if not (math.isfinite(value) and 0 < error < math.inf):
+    if not (math.isfinite(value) and 1e-12 * abs(value) < error < math.inf):
         return "" if math.isnan(value) else number(value)
     places = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:,.{places}f} ± {error:,.{places}f}"

@@ -19,7 +19,7 @@ _CAPTIONS = {
     "rejection": "How often each test rejects. That is its size where the null is true, and elsewhere its power",
     "bias": "The mean estimate less the truth",
     "rmse": "The root mean square error",
-    "coverage": "How often the interval holds the truth",
+    "coverage": "How often the interval holds the truth. A grey line is at one less the level of the tests",
     "mean": "The mean over replicates",
 }
 

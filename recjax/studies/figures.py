@@ -37,7 +37,7 @@ def figures_of(summary: pd.DataFrame, level: float | None = None) -> dict[str, F
             axes = drawing.add_subplot(down, across, index + 1)
             _panel(axes, rows[rows["quantity"] == quantity], measure, along, [key for key in keys if key != along])
             axes.set(title=quantity, xlabel=along or "", ylabel=title * (index % across == 0))
-            if (line := {"bias": 0.0, "rejection": level}.get(measure)) is not None:
+            if (line := {"bias": 0.0, "rejection": level, "coverage": level and 1 - level}.get(measure)) is not None:
                 axes.axhline(line, color="0.6", linewidth=0.8, zorder=0)
         shown: Any = {line.get_label(): line for axes in drawing.axes for line in axes.containers}
         if len(keys) > 1 and len(shown) <= MOST_PANELS:
@@ -53,7 +53,12 @@ def _panel(axes: Axes, rows: pd.DataFrame, measure: str, along: str | None, othe
         x = own[along] if numeric else [""] if along is None else list(map(str, own[along]))
         label = ", ".join(f"{key} = {value}" for key, value in zip(others, labels, strict=True))
         style: Any = {"marker": "os^Dv"[number % 5], "markersize": 4, "linestyle": "-" if numeric else "none"}
-        axes.errorbar(x, own[measure], 1.96 * np.nan_to_num(own[f"{measure}_mcse"].astype(float)), label=label, **style)
+        value, reach = own[measure].to_numpy(float), 1.96 * np.nan_to_num(own[f"{measure}_mcse"].to_numpy(float))
+        if measure in ("coverage", "rejection"):  # Wilson's interval, which has a width at 0 and 1 too
+            prior = 1.96**2 / own["replicates"].to_numpy(float)
+            half = np.sqrt(prior * value * (1 - value) + prior**2 / 4)
+            reach = abs((value + prior / 2 + np.outer([-1, 1], half)) / (1 + prior) - value)
+        axes.errorbar(x, value, reach, label=label, **style)
     if numeric and 0 < 10 * rows[along].min() < rows[along].max() and rows[along].median() < rows[along].mean() / 1.1:
         axes.set_xscale("log")
     axes.margins(x=0.05 if numeric else 0.3)

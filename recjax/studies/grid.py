@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from recjax.errors import InputError
-from recjax.model import Model, with_values
+from recjax.model import Model, parts_of, with_values
 from recjax.studies.tables import CONDITION, INDEX, POINT
 
 _MOST_POINTS = 100_000
@@ -110,6 +110,8 @@ def _target(key: str, settings: Mapping[str, Any]) -> tuple[str, str | None]:
     model = settings.get(owner or "model")
     if _is_model(model) and (owner or name in model.params):  # type: ignore[union-attr]
         return owner or "model", name
+    if _is_model(model) and any(hasattr(part, name) for part in parts_of(model).values()):  # type: ignore[arg-type]
+        raise InputError(f'{name} is no parameter of the model. Give the grid a dict of models: {{"model": {{...}}}}.')
     return key, None
 
 
@@ -140,4 +142,4 @@ def _holds_models(value: Any) -> bool:
 def _numbers(value: Any) -> Any:
     if _holds_models(value):
         return jax.tree.map(lambda model: model.params, value, is_leaf=_is_model)
-    return np.asarray(value)
+    return np.asarray(value, float)  # whole numbers of JAX would wrap round, and have no negative powers

@@ -51,7 +51,9 @@ def _records(
             yield record | _of_test(np.where(np.isnan(values), np.nan, values <= level), beside.get("null"))
             continue
         last = quantity.rpartition(".")[2]
-        given = labels.get(last, labels.get(f"model.{last}")) if role else None
+        # A function that returns some truths has its reasons for leaving out the others.
+        tells = found and any(other.startswith(name[: found.start()] + "truth") for other in columns)
+        given = labels.get(last, labels.get(f"model.{last}")) if role and not tells else None
         truth = beside.get("truth", np.full(len(values), given) if type(given) in (int, float) else None)
         yield record | _mean("mean", values) | ({} if truth is None else _of_estimate(values, truth, beside))
 

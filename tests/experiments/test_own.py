@@ -50,8 +50,8 @@ def test_the_tutorial():
         assert main(shlex.split(command)[1:]) == 0, command
     summary = pd.read_csv("power/summary.csv").set_index(["quantity", "alpha", "end"])
     assert summary.loc[("right", 0.4, 1000), "power"] > 0.9 > 0.25 > summary.loc[("right", 0.0, 1000), "size"]
-    right, wrong = (summary.loc[(f"{name}.mu", 0.0, 1000)] for name in ("right", "wrong"))
-    assert abs(right.bias) < 4 * right.bias_mcse and abs(wrong.bias) > 4 * wrong.bias_mcse
+    right, wrong = (summary.loc[(f"{name}.mu", 0.4, 1000)] for name in ("right", "wrong"))
+    assert abs(right.bias) < 4 * right.bias_mcse and wrong.bias < right.bias - 0.015
     assert {path.stem for path in Path("power").glob("*.png")} == {"rejection", "bias", "rmse", "coverage"}
     assert Path("again/summary.csv").read_text() == Path("power/summary.csv").read_text()
     assert len(pd.read_csv("gathered/summary.csv")) == 2 * len(summary)
@@ -121,3 +121,12 @@ def test_cascades_are_fitted_from_a_file_and_the_run_is_replayed():
     found = result("run")
     assert found["warnings"] == [] and found["params"] == result("again")["params"]
     assert found["params"]["kappa"] == pytest.approx(0.7, abs=3 * found["stderr"]["kappa"])
+
+
+def test_a_comparison_is_replayed_with_the_parts_that_it_chose():
+    times = rj.simulate(jax.random.key(0), rj.hawkes(1.0, 0.5, 1.0), 100.0).to_numpy()
+    np.savetxt("times.csv", times, header="time", comments="")
+    options = ["model=hawkes", "data.path=times.csv", 'models=["model.mu=1","fit.fixed={beta:1}"]']
+    assert main(["experiment=compare", *options, "hydra.run.dir=run"]) == 0
+    assert main(["--config-path", "run/.hydra", "hydra.run.dir=again"]) == 0
+    assert result("again")["models"] == result("run")["models"]

@@ -44,6 +44,12 @@ def test_the_first_event_may_be_the_seed():
     assert warned(found, "window is empty: 'c'")
 
 
+def test_a_filter_on_events_keeps_the_sequences_that_it_empties_and_one_on_sequences_does_not():
+    table = pd.DataFrame({"id": list("xxyzw"), "t": [1.5, 2.5, 3.5, 4, 5], "kind": list("rvvrr"), "arm": list("aaaab")})
+    found = rj.read(table, series="id", time="t", start=0, end=10, where={"kind": "r", "arm": "a"})
+    assert (found.names, found.count.tolist(), found["z"].to_numpy().tolist()) == (("x", "y", "z"), [1, 0, 1], [4])
+
+
 def test_dates_share_a_clock_and_a_day_of_exit_counts_whole():
     times = ["2024-03-02 12:00", "2024-03-05 06:00", "2024-03-05 06:00"]
     table = pd.DataFrame(
@@ -60,6 +66,7 @@ def test_dates_share_a_clock_and_a_day_of_exit_counts_whole():
         ({"exit": [8, 5, 7, 6, 5, 8]}, {"end": "exit"}, "several values for 'b'"),
         ({"exit": [8, 5, 8, None, 5, 8]}, {"end": "exit"}, "empty for 'c'"),
         ({"exit": ["2024-01-01"] * 6}, {"end": "exit"}, "has dates"),
+        ({}, {"end": "exti"}, "no column"),
         ({}, {"period": 7}, "by="),
     ],
 )

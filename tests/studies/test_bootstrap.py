@@ -88,6 +88,11 @@ def test_sandwich_errors_of_a_poisson_rate_follow_the_clusters():
         assert error == pytest.approx(stats.sem(counts), rel=1e-4)
 
 
+def test_one_long_series_among_short_ones_is_no_cluster():
+    series = [rj.simulate(KEY, HAWKES, 1000.0), *[rj.Events.from_times([0.5], end=1.0)] * 25]
+    assert rj.fit(series, HAWKES, errors="sandwich").stderr == pytest.approx(rj.fit(series, HAWKES).stderr, rel=0.25)
+
+
 def test_under_the_right_model_they_are_those_of_the_hessian():
     events = rj.simulate(KEY, rj.recursive(0.4, 2.0, 1.0, 1.0), 20_000.0)
     assert rj.fit(events, errors="sandwich").stderr == pytest.approx(rj.fit(events).stderr, rel=0.12)

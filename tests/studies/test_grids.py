@@ -57,6 +57,18 @@ def test_values_that_cannot_be_traced_compile_once_each(programs):
     assert np.all(abs(summary["mean"] - summary["shift"]) < 4 * summary["mean_mcse"])
 
 
+def test_whole_numbers_neither_wrap_nor_lose_their_negative_powers():
+    study = rj.study(KEY, lambda key, n: {"x": 10**n}, 1, grid={"n": [-2, 30]})
+    np.testing.assert_allclose(study["x"], [0.01, 1e30])
+
+
+def test_the_grid_is_no_truth_where_the_function_withholds_one():
+    def withheld(key, a):
+        return {"estimate": {"a": a, "b": a}, "truth": {"b": 0.0}}
+
+    assert rj.study(KEY, withheld, 2, grid={"a": [3]}).summary().bias.fillna(-1).tolist() == [-1, 3]
+
+
 def test_a_traced_model_gets_the_capacity_of_its_largest_point(programs):
     def counted(key, model, end):
         first, second = rj.simulate(key, model, 1.0), rj.simulate(key, model, end)

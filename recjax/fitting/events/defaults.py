@@ -11,7 +11,7 @@ from recjax.fitting.events.coupled import CoupledObjective
 from recjax.fitting.events.objective import EventObjective
 from recjax.fitting.objective import Options
 from recjax.fitting.priors import checked_priors, entries_named
-from recjax.model import Model, coupled, couplings, recursive, unconstrain
+from recjax.model import Model, coupled, couplings, kernels, recursive, unconstrain
 
 MOST_PARAMETERS = 1500
 
@@ -30,6 +30,11 @@ def event_objective(events: Events, model: Model, options: Options) -> EventObje
                 f"With mu = 0 nothing can cause the first event of {unseeded:,} series. Make that event the history, "
                 'as in Events.from_times(times[1:], times[0], end, history=times[:1]), or read with start="first".'
             )
+        if (
+            isinstance(model.kernel, kernels.Histogram)
+            and (gap := np.max(events.layout.gaps)) > model.kernel.breaks[-1]
+        ):
+            raise InputError(f"With mu = 0 nothing can cause the event after a gap of {gap:.4g}. Extend the breaks.")
     if model.coupling is not None and len(mapping.names) > MOST_PARAMETERS:
         raise InputError(
             f"{len(mapping.names):,} free parameters are too many (limit {MOST_PARAMETERS:,}). Use a coupling with "

@@ -15,7 +15,7 @@ from recjax.fitting.priors import Priors, log_prior
 from recjax.fitting.search import Estimate
 from recjax.model import Unconstrained
 
-_MANY = 20  # series, from which each is one cluster
+_MANY, _LARGEST = 20, 0.1  # series, from which each is one cluster; unless it has more than this share of the events
 _WINDOW = 0.4  # the power of the number of events that gives the bandwidth
 
 
@@ -33,12 +33,13 @@ def with_sandwich(mapping: Unconstrained, priors: Priors, events: Events, found:
 
     def variance(one: Events) -> Array:
         scores = jax.jacfwd(terms)(found.x, one)
-        if series >= _MANY:
-            return jnp.outer(scores.sum(axis=0), scores.sum(axis=0)) * series / (series - 1)
         totals, width = jnp.cumsum(jnp.pad(scores, [(1, 0), (0, 0)]), axis=0), jnp.minimum(window, len(scores))
         ends = jnp.arange(2 * len(scores))
         sums = totals[jnp.minimum(ends, len(scores))] - totals[jnp.clip(ends - width, 0, len(scores))]
-        return sums.T @ sums / (width * jnp.maximum(1 - window / cases, 0.5))  # at a maximum the scores add up to 0
+        # At a maximum the scores add up to 0. So both fall short, and the sum over a large series says nothing.
+        within = sums.T @ sums / (width * jnp.maximum(1 - window / cases, 0.5))
+        whole = jnp.outer(totals[-1], totals[-1]) * series / max(series - 1, 1)
+        return jnp.where((series >= _MANY) & (one.count <= _LARGEST * cases), whole, within)
 
     middle = summed(variance, events) - jax.hessian(lambda x: log_prior(mapping, priors, x) + 0 * x.sum())(found.x)
     covariance = found.covariance @ middle @ found.covariance
