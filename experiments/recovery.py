@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -41,11 +42,8 @@ def run(job: Job) -> Report:
         raise rj.InputError("fit.fixed leaves no parameter to recover. Free at least one.")
     tested = type(model.productivity) is rj.productivities.PowerLaw and "alpha" in mapping.names
     tested &= model.coupling is None and not {"kappa", "alpha"} & set(settings["fixed"] or {})
-    studies = []
-    for end in horizons:
-        name = f"T={end:.10g}"
-        models = [model, _null(job, model, checkpoint.manifest(runner.folder / name))] if tested else [model]
-        studies.append(runner.run(name, replicate, grid={}, models=models, end=end, **settings))
+    models = [model, *_nulls(job, model, runner.folder)] if tested else [model]
+    studies = [runner.run(f"T={end:.10g}", replicate, grid={}, models=models, end=end, **settings) for end in horizons]
 
     data = f"counts in periods of {settings['period']:g}" if "period" in settings else "events"
     form = "the model that fitted.* describes" if "fitted" in settings else "the model"
@@ -57,7 +55,7 @@ def run(job: Job) -> Report:
     truth = {name: float(value) for name, value in true_values(model, mapping.template).items()}
     each = [_of_model(studies, horizons, index, truth, one) for index, one in enumerate(models)]
     summary = each[0].summary(1 - LEVEL)
-    if tested:
+    if tested := len(models) > 1:
         null = each[1].summary(1 - LEVEL).query("quantity == 'hawkes'").assign(quantity="hawkes, under the null")
         summary = pd.concat([summary, null], ignore_index=True)
     right = bool(contains_truth(model, mapping.template, mapping.names))
@@ -77,19 +75,22 @@ def replicate(key: jax.Array, models: Sequence[rj.Model], end: float, fixed: dic
     return over_models(key, one, models)
 
 
-def _null(job: Job, model: rj.Model, stored: Any) -> rj.Model:
+def _nulls(job: Job, model: rj.Model, folder: Path) -> list[rj.Model]:
     """The model with alpha = 0, whatever its own alpha and kappa. A checkpoint in format 1 keeps its own null."""
-    if stored is not None and stored["format"] == 1:
-        return model.with_params(alpha=0.0, kappa=stored["identity"]["settings"]["models"][-1]["productivity"]["kappa"])
+    for stored in map(checkpoint.manifest, sorted(folder.glob("T=*"))):
+        if stored is not None and stored["format"] == 1:
+            nulls = stored["identity"]["settings"]["models"][1:]
+            return [model.with_params(alpha=0.0, kappa=null["productivity"]["kappa"]) for null in nulls]
     factor = 1.0 if model.marks is None else float(model.marks(model.marks.sample(jax.random.key(0), (10_000,))).mean())
-    return model.with_params(alpha=0.0, kappa=job.number("null_kappa") / factor)
+    return [model.with_params(alpha=0.0, kappa=job.number("null_kappa") / factor)]
 
 
 def _of_model(
     studies: list[rj.Study], horizons: list[float], index: int, truth: dict[str, float], model: rj.Model
 ) -> rj.Study:
     """The replicates of one of the simulated models, as one study over T."""
-    values = {name: np.concatenate([study[name][:, index] for study in studies]) for name in studies[0].values}
+    names = [name for name in studies[0].values if all(name in study.values for study in studies)]
+    values = {name: np.concatenate([study[name][:, index] for study in studies]) for name in names}
     point, number = np.divmod(np.arange(len(values["status"])), len(studies[0].index))
     values |= {f"truth.{name}": np.full(len(point), value) for name, value in truth.items()}
     if (ratios := values.pop("likelihood_ratio", None)) is not None and "alpha" in model.params:

@@ -91,13 +91,14 @@ def search(
         wanted = (promise > best.point.value) | ~settled
         previous = null.point if projects else previous
         x = xp.where(origin == Origin.PREVIOUS, previous.x, x)
-        start = objective.unvisited((objective.allowed(x[None])[0] if bounded else x) * ~(held & alpha))
+        start = objective.unvisited(x)
         if guess is not None:
             start = start._replace(hessian=(number == 0) * guess)
         if projects:
             wanted = xp.where(held, likelihood(best) > likelihood(null) + _DOUBTFUL, wanted)
             wanted = xp.where(origin == Origin.PREVIOUS, null.point.value > best.point.value + 1e-3, wanted)
             start = when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
+        start = start._replace(x=(objective.allowed(start.x[None])[0] if bounded else start.x) * ~(held & alpha))
         if xp is np and not wanted:
             return so_far._replace(previous=_bare(start))
         found = optimiser.optimise(
@@ -122,7 +123,7 @@ def likelihood_ratio(mapping: Unconstrained, found: Estimate) -> Array:
     """The statistic against Hawkes, shrunk by as much as a sandwich raised the variance of alpha; or NaN."""
     xp, gain = array_module(found), found.log_likelihood - found.null_log_likelihood
     inflation = xp.max(found.inflation[np.flatnonzero(entries_named(mapping, "alpha"))], initial=1e-30)
-    return xp.maximum(2 * gain / inflation, 0.0)
+    return xp.where(gain < np.inf, xp.maximum(2 * gain / inflation, 0.0), np.nan)
 
 
 def _beats(found: Search, best: Search) -> Array:

@@ -187,16 +187,17 @@ class Assembly:
 
     def _breaks(self, bins: int, parts: dict[str, Any]) -> None:
         """Bins that are about equally likely under a fitted exponential kernel, up to its 99th percentile."""
-        delay, bins = 1.0, whole(bins, "model.breaks", 2, 50)
+        delay, imported, bins = 1.0, 1.0, whole(bins, "model.breaks", 2, 50)
         if self.fitted is not None:
             parts = parts | {
                 "productivity": rj.productivities.PowerLaw(1.0, 0.5),
                 "kernel": rj.kernels.Exponential(1.0),
             }
             with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
-                delay = rj.fit(self.fitted, rj.Model(**parts)).mean_delay
+                first = rj.fit(self.fitted, rj.Model(**parts))
+            delay, imported = first.mean_delay, first.background_share
         breaks = [float(f"{lag:.3g}") for lag in -delay * np.log1p(-np.linspace(0, 0.99, bins + 1))]
-        if isinstance(self.fitted, Sequences) and self.fitted.history is not None:  # each event may need a parent
+        if isinstance(self.fitted, Sequences) and imported < 0.02:  # each event may need a parent
             breaks[-1] = max(breaks[-1], float(f"{1.01 * np.max(self.fitted.layout.gaps):.3g}"))
         self._choose("breaks", breaks, f"The kernel's bins end at delays of {', '.join(f'{b:g}' for b in breaks[1:])}")
 

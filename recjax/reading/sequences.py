@@ -13,7 +13,7 @@ from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.spans import named_step
 from recjax.reading.periods.timeline import Timeline, read_timeline
-from recjax.reading.table.cells import Table
+from recjax.reading.table.cells import Column, Table
 from recjax.reading.table.filters import filtered
 
 
@@ -70,8 +70,10 @@ def split(
     A filter on a column that varies within sequences chooses events, so a sequence that it empties stays.
     """
     columns = own_columns(table, options)
-    every = labels.Groups((), table.find(columns["series"], "series").codes.astype(np.int64), [])
-    lasting = {name: one for name, one in options.where.items() if not every.split_by(table.find(name, "where"))}
+    varying = [
+        name for name in options.where if _varies(table.find(name, "where"), table.find(columns["series"], "series"))
+    ]
+    lasting = {name: value for name, value in options.where.items() if name not in varying}
     table = filtered(table, dataclasses.replace(options, where=lasting), Notes())
     table = table.take(labels.labelled(table, [columns["series"]], notes))
     column = table.find(columns["series"], "series")
@@ -84,11 +86,22 @@ def split(
     wanted = np.isin(table.rows, chosen)
     timed = wanted & ~np.any([table.find(name, "time").empty for name in roles.values()], axis=0)
     silent = np.bincount(of_row, timed) == 0
-    if silent.any() and not words:
+    if (emptied := np.bincount(of_row, wanted) == 0).any():
+        notes.warn(
+            f"where leaves no event in {counted(emptied.sum(), 'sequence')}: {listed(names[emptied], 4)}. They are kept as "
+            f"empty, since {listed(varying)} varies within sequences. To leave them out, filter the table first."
+        )
+    elif silent.any() and not words:
         notes.append(f"Kept {counted(silent.sum(), 'sequence')} without events: {listed(names[silent], 4)}.")
     if not (kept := wanted & ~silent[of_row]).any():
         raise InputError(f"No row has a value in {listed(roles.values())}. Choose another column with time=.")
     return table.take(kept), Split(tuple(names), of_row[kept], bounds), shared
+
+
+def _varies(column: Column, series: Column) -> bool:
+    """Within some sequence, blanks aside."""
+    filled = ~column.empty & ~series.empty
+    return bool(pd.Series(column.codes[filled]).groupby(series.codes[filled]).nunique().max() > 1)
 
 
 def _one_each(table: Table, name: str, of_row: np.ndarray, names: np.ndarray, options: Options) -> Timeline:

@@ -62,7 +62,8 @@ def estimates(
         `estimate`, `stderr`, `lower`, `upper` and `truth`, each by parameter; `log_likelihood`; `n_events`; `outcome`;
         `status`; and `identified`. A part of another form than the true one has no `truth`, and for a kernel
         `mean_delay` is added instead. If alpha is free: the `likelihood_ratio` against Hawkes, its `p_value.hawkes`,
-        and `null.hawkes`, which says whether the truth is Hawkes.
+        and `null.hawkes`, which says whether the truth is Hawkes. A prior on alpha other than a pair may rule Hawkes
+        out, so it leaves those three out.
 
     >>> import jax, recjax as rj
     >>> result = rj.study(jax.random.key(0), estimates, 4, {"model": rj.hawkes(1.0, 0.5, 2.0), "end": 500.0})
@@ -71,7 +72,10 @@ def estimates(
     """
     form = fitted or (model if from_truth else without_truth(model))
     data, outcome = observed(key, model, end, capacity, period)
-    return described(solve(data, form, fixed=fixed, **(options or {})), model, data, level) | {"outcome": outcome}
+    found = described(solve(data, form, fixed=fixed, **(options or {})), model, data, level) | {"outcome": outcome}
+    if isinstance(((options or {}).get("priors") or {}).get("alpha", ()), list | tuple):
+        return found
+    return {name: value for name, value in found.items() if name not in ("likelihood_ratio", "p_value", "null")}
 
 
 def observed(key: Array, model: Model, end: float, capacity: int | None, period: float | None) -> tuple[Any, Array]:

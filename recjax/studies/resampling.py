@@ -20,7 +20,7 @@ from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.dispatch import fit as fit_again
 from recjax.fitting.posterior import solve
 from recjax.fitting.result import Fit, data_of
-from recjax.model import Model, held_entries, with_values
+from recjax.model import Model, held_entries, patterns, with_values
 from recjax.simulation.capacity import size_of
 from recjax.simulation.counts import simulate_counts
 from recjax.simulation.paths import simulate
@@ -82,11 +82,14 @@ def bootstrap(key: Array, fit: Fit, replicates: int = 999, *, data: Any = None, 
     """
     data, replicates = data_of(fit, data), whole(replicates, "replicates", 19)
     fixed, keywords = _as_fitted(fit)
+    if fit.method == "filter" and np.ndim(data.start):
+        raise InputError('Several series of counts can be bootstrapped only after a fit with method="renewal".')
     like = unlabelled(data.stack() if isinstance(data, Sequences) else data)
-    like = like._replace(groups=data.groups) if isinstance(like, Counts) else like
+    like = like._replace(groups=data.groups, time_unit=data.time_unit) if isinstance(like, Counts) else like
 
     def replicate(key: Array, model: Model, null: Model, hawkes: Array, capacity: int | None) -> dict[str, Any]:
-        return _resampled(key, select(hawkes == 1, null, model), like, form, fixed, keywords, capacity)
+        found = _resampled(key, select(hawkes == 1, null, model), like, form, fixed, keywords, capacity)
+        return {name: value for name, value in found.items() if name != "likelihood_ratio" or fit.hawkes_test}
 
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RecjaxWarning):
         model = null = form = in_float64(fit.model)
@@ -160,8 +163,7 @@ def _resampled(
     solution = solve(data, form, fixed=fixed, **options)
     found = {"estimate": solution.params, "outcome": jnp.max(outcome), "status": solution.status}
     found["identified"] = solution.identified
-    if any(name.startswith("alpha") for name in solution.params):
-        found["likelihood_ratio"] = solution.likelihood_ratio
+    found["likelihood_ratio"] = solution.likelihood_ratio
     return found | ({"statistic": _scaled(rescale(solution.model, data))} if isinstance(data, Events) else {})
 
 
@@ -186,7 +188,9 @@ def _as_fitted(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     if fit.method == "spread" or (fit.method == "filter" and fit.details["overdispersion"]):
         raise InputError('This fit is no model that can be simulated. Fit the counts with method="renewal".')
     if fit.details.get("priors") and fit.maximum is None:
-        raise InputError("A saved fit does not hold its priors. Fit the data again.")
+        raise InputError("A saved or penalised fit does not hold its priors. Fit the data again, without a penalty.")
+    if isinstance(fit.model.pattern, patterns.Smoothed):
+        raise InputError("The bootstrap would not smooth the background again. Use a pattern of districts, or none.")
     keywords: dict[str, Any] = {"priors": fit.maximum.objective.priors if fit.maximum else {}}
     keywords |= {"integral": fit.details["integral"]} if fit.method == "events" else {"method": fit.method}
     keywords |= {"overdispersion": False} if fit.method == "filter" else {}

@@ -48,6 +48,9 @@ def test_a_filter_on_events_keeps_the_sequences_that_it_empties_and_one_on_seque
     table = pd.DataFrame({"id": list("xxyzw"), "t": [1.5, 2.5, 3.5, 4, 5], "kind": list("rvvrr"), "arm": list("aaaab")})
     found = rj.read(table, series="id", time="t", start=0, end=10, where={"kind": "r", "arm": "a"})
     assert (found.names, found.count.tolist(), found["z"].to_numpy().tolist()) == (("x", "y", "z"), [1, 0, 1], [4])
+    assert warned(found, "no event in 1 sequence: 'y'")
+    blank = table.assign(arm=["a", None, "b", "b", "b"])
+    assert rj.read(blank, series="id", time="t", start=0, end=10, where={"arm": "a"}).names == ("x",)
 
 
 def test_dates_share_a_clock_and_a_day_of_exit_counts_whole():
