@@ -88,8 +88,8 @@ def split(
     silent = np.bincount(of_row, timed) == 0
     if (emptied := np.bincount(of_row, wanted) == 0).any():
         notes.warn(
-            f"where leaves no event in {counted(emptied.sum(), 'sequence')}: {listed(names[emptied], 4)}. They are kept as "
-            f"empty, since {listed(varying)} varies within sequences. To leave them out, filter the table first."
+            f"where leaves no event in {counted(emptied.sum(), 'sequence')}: {listed(names[emptied], 4)}. They are "
+            f"kept as empty, since {listed(varying)} varies within sequences. To drop them, filter the table first."
         )
     elif silent.any() and not words:
         notes.append(f"Kept {counted(silent.sum(), 'sequence')} without events: {listed(names[silent], 4)}.")
