@@ -88,11 +88,11 @@ def bootstrap(key: Array, fit: Fit, replicates: int = 999, *, data: Any = None, 
     like = like._replace(groups=data.groups, time_unit=data.time_unit) if isinstance(like, Counts) else like
 
     def replicate(key: Array, model: Model, null: Model, hawkes: Array, capacity: int | None) -> dict[str, Any]:
-        found = _resampled(key, select(hawkes == 1, null, model), like, form, fixed, keywords, capacity)
+        found = _resampled(key, select(hawkes == 1, null, model), like, model, fixed, keywords, capacity)
         return {name: value for name, value in found.items() if name != "likelihood_ratio" or fit.hawkes_test}
 
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RecjaxWarning):
-        model = null = form = in_float64(fit.model)
+        model = null = in_float64(fit.model)
         if fit.hawkes_test is not None:
             priors = {name: one for name, one in keywords["priors"].items() if not name.startswith("alpha")}
             held: dict[str, Any] = keywords | {"fixed": fixed | {"alpha": 0.0}, "priors": priors}
@@ -222,6 +222,11 @@ def _warnings(fit: Fit, done: Study) -> list[str]:
     found = ["The fit is not identified, and then a bootstrap is no better than its intervals."] * bool(
         fit.unidentified
     )
+    if fit.method == "renewal" or fit.details.get("priors"):
+        found.append(
+            "The fit is a MAP. Its priors hold the refits together, so the bootstrap's intervals are too narrow "
+            "where the data say little. Take intervals from the fit or from recjax.sample."
+        )
     if trouble := {name: count for name, count in done.counts.items() if count and name != "ok"}:
         listed = ", ".join(f"{count:,} {name}" for name, count in trouble.items())
         many = sum(trouble.values()) > _TROUBLED * len(done.index)

@@ -2,6 +2,7 @@
 
 import inspect
 import types
+import warnings
 
 import jax
 import numpy as np
@@ -106,10 +107,11 @@ def test_it_traces_with_concrete_arrays_closed_over(case):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:c is not identified")  # rightly, under a tapered kernel with p below 1
 def test_recovery_from_its_own_simulation_and_a_round_trip(case, tmp_path):
     mapping = rj.unconstrain(case.model)
     start = mapping.to_model(mapping.to_vector() + 0.3)
+    if isinstance(case.model.kernel, rj.kernels.TaperedOmori):  # with p below 1, c may go to 0
+        warnings.filterwarnings("ignore", "c is not identified")
     fit = rj.fit(case.simulated, start)
     assert fit.converged
     error = np.asarray(mapping.to_vector(fit.model) - mapping.to_vector())

@@ -76,6 +76,15 @@ def test_seeded_sequences_are_simulated_from_their_own_seeds():
     assert rj.bootstrap(KEY, fit, 64).params["kappa"].std() == pytest.approx(fit.stderr["kappa"], rel=0.25)
 
 
+def test_a_prior_narrows_the_refits_and_is_warned_of():
+    model = rj.hawkes(1.0, 0.5, 2.0)
+    events = rj.simulate(KEY, model, 100.0)
+    fit = rj.fit(events, model, priors={"beta": (2.0, 0.05)})
+    with pytest.warns(rj.RecjaxWarning, match="The fit is a MAP"):
+        found = rj.bootstrap(KEY, fit, 39)
+    assert found.params["beta"].std() < fit.stderr["beta"] / 2
+
+
 def test_sandwich_errors_of_a_poisson_rate_follow_the_clusters():
     """A Hawkes count has the variance of a Poisson one over (1 - kappa)²."""
     fit = rj.fit(rj.simulate(KEY, HAWKES, 20_000.0), HAWKES, fixed=POISSON, errors="sandwich")
