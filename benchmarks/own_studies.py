@@ -30,8 +30,8 @@ def grid() -> None:
         compiled.extend([1] * (event.endswith("backend_compile_duration") and "block" in details["fun_name"]))
 
     jax.monitoring.register_event_duration_secs_listener(note)
-    found = {}
-    for name, replicates, points in (("grid", 256, {"alpha": np.linspace(0.45, 1.55, 12)}), ("one", 3072, None)):
+    found, alphas = {}, np.linspace(0.45, 1.55, 12)
+    for name, replicates, points in (("grid", 256, {"alpha": alphas}), ("one", 3072, None)):
         jax.clear_caches()
         compiled.clear()
         began, study = time.perf_counter(), rj.study(key, rj.studies.estimates, replicates, settings, grid=points)
@@ -42,6 +42,10 @@ def grid() -> None:
         )
     for kind, ratio in zip(("In all", "Computing"), found["grid"] / found["one"], strict=True):
         target(f"{kind}, the grid over one study", ratio, most=1.5)
+    began, models = time.perf_counter(), [rj.recursive(0.4, 2.0, 1.0, alpha) for alpha in alphas]
+    each = [rj.study(key, rj.studies.estimates, 256, settings | {"model": model}).seconds for model in models]
+    print(f"- A study for each value: {time.perf_counter() - began:.1f} s, of which {sum(each):.1f} s computing")
+    print("- Computing, by value:", np.round(each, 1))
 
 
 def sequences() -> None:
