@@ -15,6 +15,7 @@ from recjax.reading.periods.spans import named_step
 from recjax.reading.periods.timeline import Timeline, read_timeline
 from recjax.reading.table.cells import Column, Table
 from recjax.reading.table.filters import filtered
+from recjax.reading.table.header import TOTAL
 
 
 class Split(NamedTuple):
@@ -78,6 +79,8 @@ def split(
     table = table.take(labels.labelled(table, [columns["series"]], notes))
     column = table.find(columns["series"], "series")
     of_row, names = pd.factorize(column.texts[column.codes])
+    if totals := [name for name in names if re.fullmatch(TOTAL, name, re.IGNORECASE)]:
+        notes.warn(f"{listed(totals, 4)} is read as a sequence. If its rows sum up the others, remove them.")
     words = {side: word for side, word in (("start", "first"), ("end", "last")) if getattr(options, side) == word}
     shared = dataclasses.replace(options, **dict.fromkeys({*columns, *words} - {"series"}))  # type: ignore[arg-type]
     bounds: dict[str, Timeline | str] = dict(words)

@@ -76,3 +76,9 @@ def test_dates_share_a_clock_and_a_day_of_exit_counts_whole():
 def test_what_is_unclear_is_refused(change, options, words):
     with pytest.raises(rj.InputError, match=words):
         rj.read(VISITS.assign(**change), time="time", series="patient", **options)
+
+
+def test_a_row_of_totals_is_warned_of():
+    table = pd.DataFrame({"patient": ["a", "a", "b", "Total"], "time": [1.0, 2.0, 4.0, 7.0]})
+    assert warned(rj.read(table, series="patient", start=0, end=10), "'Total' is read as a sequence")
+    assert not warned(rj.read(table[:3], series="patient", start=0, end=10), "")
