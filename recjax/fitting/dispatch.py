@@ -84,8 +84,9 @@ def fit(
     if is_traced((data, model, fixed, priors)):
         raise InputError("recjax.fit runs on the host. Under jit, vmap or grad, use recjax.solve.")
     given, data, limit = data, one_data_set(data), iteration_limit(max_iterations, optimizer)
-    options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit)
-    options = options._replace(errors=errors)
+    options = Options(
+        fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit, errors
+    )
     check_options(data, options)
     with jax.enable_x64(True):
         if isinstance(data, Counts) and method != "spread":

@@ -208,8 +208,9 @@ def solve(
     ((4,), True)
     """
     data, limit = one_data_set(events), iteration_limit(max_iterations, optimizer)
-    options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit)
-    options = options._replace(errors=errors)
+    options = Options(
+        fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit, errors
+    )
     if isinstance(data, Events):
         return _solve(_objective_of(data, model, options), None, limit, optimizer, errors == "sandwich")
     with _precision((data, model, fixed, priors, covariates)):
