@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import modes
+from recjax.core.batching import uneven_loop
 from recjax.core.pytree import is_traced
 
 
@@ -53,7 +54,7 @@ def array_module(arguments: Any) -> Any:
 def repeat(xp: Any, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
     """A while loop, in JAX or in Python as the `array_module` says."""
     if xp is jnp:
-        return modes.while_loop(going, step, jax.tree.map(jnp.asarray, state))
+        return uneven_loop(going, step, jax.tree.map(jnp.asarray, state))
     with np.errstate(all="ignore"):
         while going(state):
             state = step(state)

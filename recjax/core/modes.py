@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 _AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
 # How many replicates a study traces side by side. JAX keys its caches of traces by it.
 SIDE_BY_SIDE = jax.make_user_context(1)
+_MOST_OPERANDS = 96  # of a kernel on a GPU
 
 
 def standard(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -133,9 +134,23 @@ def vary(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(sorted(axes - _axes(leaf), key=str)), to="varying"), tree)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, items: Any) -> tuple[Any, Any]:
-    """`lax.scan`."""
-    return lax.scan(lambda carry, item: vary(step(carry, item)), vary(first), items)
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, items: Any, fused: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`. On an accelerator, `fused` steps share their kernel launches. There must be a multiple of 8.
+
+    An iteration takes 8 steps, since its counter is a launch too. XLA breaks up a kernel with too many operands into
+    more kernels than it had steps, so barriers part the steps into groups, which are smaller for a larger carry.
+    """
+    if not fused or jax.default_backend() == "cpu":
+        return lax.scan(lambda carry, item: vary(step(carry, item)), vary(first), items)
+    size = next(size for size in (8, 4, 2, 1) if size * len(jax.tree.leaves(first)) <= _MOST_OPERANDS or size == 1)
+
+    def group(carry: Any, some: Any) -> tuple[Any, Any]:
+        carry, outputs = lax.scan(lambda carry, item: vary(step(carry, item)), carry, some, unroll=True)
+        return lax.optimization_barrier(carry), outputs
+
+    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), items)
+    last, outputs = lax.scan(group, vary(first), groups, unroll=8 // size)
+    return last, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)
 
 
 def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:

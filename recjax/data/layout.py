@@ -118,6 +118,8 @@ def cut_into_lanes(gaps: Array, weights: Array, count: Array, lanes: int) -> Lan
     """Spread the first `count` rows of one series evenly over the lanes."""
     room, steps = lanes_shape(len(gaps), lanes)[0], -(-count // lanes)
     if is_traced((gaps, weights, count)):
+        if lanes == 1:  # the indices of a gather would take as much memory as the gaps
+            return Lanes(jnp.pad(gaps, (0, 1))[:, None], jnp.pad(weights, (0, 1))[:, None], steps)
         step = jnp.arange(room)[:, None]
         row = jnp.where(step < steps, step + steps * jnp.arange(lanes), len(gaps))
         gaps, weights = (jnp.append(column, 0).at[row].get(mode="clip") for column in (gaps, weights))

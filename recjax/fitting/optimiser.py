@@ -18,6 +18,7 @@ from recjax.fitting.objective import Objective, dot
 _OPTAX_STEPS_PER_CHECK = 10
 _LARGEST_RADIUS = 8.0
 _LEAST_SCALE = 0.5  # of a BFGS Hessian in one step; without any scaling, many groups took twice the steps
+_SAME_BASIN = 1.0, 0.3  # the distance from a known maximum, in standard errors and along the basis
 _FINAL_STEPS = 30  # of Newton's method after BFGS, which leaves it little to do
 LEAST_CURVATURE = 0.25  # along the basis, in a guess: a standard error is then at most two steps
 
@@ -50,7 +51,9 @@ class Search(NamedTuple):
     iterations: Array
 
 
-def optimise(objective: Objective, start: Point, free: Array, limit: Array, rival: Array, optimizer: Any) -> Search:
+def optimise(
+    objective: Objective, start: Point, free: Array, limit: Array, rival: Search | None = None, optimizer: Any = None
+) -> Search:
     """A local maximum in the `free` entries, by the objective's `Method`. The Hessian of `start` is a guess, or 0.
 
     After BFGS, the true Hessian is spared where entries are held or the value is below its `rival`.
@@ -62,7 +65,7 @@ def optimise(objective: Objective, start: Point, free: Array, limit: Array, riva
         steps = xp.where(xp.any(start.hessian != 0), 0, xp.minimum(limit, method.bhhh_steps))
         start, _, spent = newton(objective, start, free, steps, hessian="BHHH")
     near = newton(objective, start, free, method.bfgs_steps * limit, hessian="BFGS")
-    wanted = xp.all(free) & (near.point.value > rival - 1e-3)
+    wanted = xp.all(free) & (near.point.value > (rival.point.value if rival else -np.inf) - 1e-3)
     found = newton(objective, near.point, free, xp.where(wanted, xp.minimum(limit, _FINAL_STEPS), 0))
     return select(wanted, found, near)._replace(iterations=spent + near.iterations + found.iterations)
 
@@ -72,17 +75,19 @@ def newton(
     start: Point,
     free: Array,
     limit: Array,
-    rival: Array = -np.inf,
+    rival: Search | None = None,
     optimizer: Any = None,
     hessian: Literal["true", "BHHH", "BFGS"] = "true",
 ) -> Search:
     """Trust-region steps with the true Hessian or an estimate of it; or the steps of an optax optimiser.
 
     In each case it has converged once the gain that Newton's method predicts is negligible and the curvature is
-    nowhere upward. That test depends on neither the units nor the number of events.
+    nowhere upward. That test depends on neither the units nor the number of events. It stops early, as STALLED, once it
+    is bound for the maximum that its `rival` has found.
     """
     method, xp = objective.method(), array_module((objective, start))
     basis, unused = _without(xp, objective.basis, ~free)
+    highest, inverse = (rival.point.value, linalg.inv(objective.basis)) if rival else (-np.inf, None)
     evaluate: Any
     evaluate, least = {
         "true": (objective.point, method.tolerance if optimizer is None else max(method.tolerance, 1e-6)),
@@ -93,7 +98,7 @@ def newton(
     def iterate(loop: _Loop) -> _Loop:
         trial, memory = (loop.trial, None) if optimizer is None else descend(loop)
         tried = evaluate(trial, loop.point)
-        behind = xp.fmax(rival - xp.fmax(tried.value, loop.point.value), 0.0) if method.slack else 0.0
+        behind = xp.fmax(highest - xp.fmax(tried.value, loop.point.value), 0.0) if method.slack else 0.0
         loop = loop._replace(memory=memory, iterations=loop.iterations + stride)
         return _step(xp, basis, unused, xp.maximum(least, method.slack * behind), objective.size, loop, tried)
 
@@ -113,7 +118,15 @@ def newton(
 
     def going(loop: _Loop) -> Array:
         hopeless = (loop.iterations >= stride) & (loop.point.value == -jnp.inf)
-        return ~loop.converged & ~hopeless & (loop.iterations < limit) & (loop.radius > method.least_radius)
+        unfinished = ~loop.converged & ~hopeless & (loop.iterations < limit) & (loop.radius > method.least_radius)
+        return unfinished & ~repeats(loop, rival) if rival and optimizer is None else unfinished
+
+    def repeats(loop: _Loop, rival: Search) -> Array:
+        offset = loop.trial - rival.point.x
+        near = -xp.sum(offset * dot(rival.point.hessian, offset)) < _SAME_BASIN[0] ** 2
+        near &= xp.linalg.norm(dot(inverse, offset)) < _SAME_BASIN[1]
+        below = (loop.point.value > -np.inf) & (loop.point.value < highest)
+        return near & below & (rival.status == Status.CONVERGED) & xp.all(free)
 
     stride, memory, radius = 1, None, np.full((), 2.0, start.x.dtype)
     if optimizer is not None:

@@ -40,7 +40,7 @@ def profile_interval(maximum: Maximum, index: int, reach: float) -> np.ndarray:
         if offset not in visited:
             nearest = min(visited, key=lambda known: abs(known - offset))
             start = objective.unvisited(visited[nearest][0] + (offset - nearest) * valley)._replace(hessian=guess)
-            found = optimise(objective, start, free, NEWTON_ITERATIONS, -np.inf, None)
+            found = optimise(objective, start, free, NEWTON_ITERATIONS)
             drop = float(best.log_density - found.point.value) / inflation
             if found.status not in (Status.CONVERGED, Status.NOT_FINITE):
                 troubles.add("The profile did not converge at every point, so its interval may be too narrow.")

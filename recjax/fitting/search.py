@@ -101,9 +101,7 @@ def search(
         start = start._replace(x=(objective.allowed(start.x[None])[0] if bounded else start.x) * ~(held & alpha))
         if xp is np and not wanted:
             return so_far._replace(previous=_bare(start))
-        found = optimiser.optimise(
-            objective, start, ~(held & alpha), xp.where(wanted, limit, 0), best.point.value, optimizer
-        )
+        found = optimiser.optimise(objective, start, ~(held & alpha), xp.where(wanted, limit, 0), best, optimizer)
         best = select(~held & _beats(found, best), found, best)
         null = select(held & _beats(found, null), found._replace(point=_bare(found.point)), null)
         return _Progress(best, null, _bare(found.point), iterations + found.iterations)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recjax.core import Array, as_finite, check_key, is_traced, longest, modes, whole
+from recjax.core import Array, as_finite, check_key, is_traced, longest, modes, select, whole
 from recjax.core.compiling import is_staged
 from recjax.data import Events, Layout, Outcome, as_one
 from recjax.engine.recursion import scan
@@ -22,6 +22,8 @@ from recjax.simulation import lanes
 from recjax.simulation.branching import BranchingProcess
 from recjax.simulation.capacity import BLIND_CAPACITY, guess_capacity, is_running_away, most_stored, size_of
 from recjax.simulation.streams import Drawn, Process, StateProcess
+
+_GOING = -1  # in place of an outcome
 
 
 def simulate(
@@ -146,7 +148,9 @@ def checked_window(key: Array, model: Model, start: Array, end: Array) -> tuple[
 
 class _Run(NamedTuple):
     carry: Any  # the process's own
-    going: Array
+    last: Drawn  # the latest event that was kept
+    count: Array
+    outcome: Array  # `_GOING` until an event is not kept
 
 
 @partial(jax.jit, static_argnums=7)
@@ -166,23 +170,32 @@ def simulate_rows(
     blocks = rows // BLOCK + 1  # one event more than the capacity shows whether it was enough
     process = process_for(key, model, start, duration, bound, blocks)
 
-    def draw(carry: Any, block: Array) -> tuple[Any, Drawn]:
-        carry, drawn = modes.scan(process.step, carry, block * BLOCK + jnp.arange(BLOCK))
-        return process.close_block(carry, block), drawn
+    def event(run: _Run, index: Array) -> tuple[_Run, Drawn]:
+        carry, drawn = process.step(run.carry, index)
+        outcome = jnp.where(index < rows, _GOING, Outcome.TRUNCATED)
+        outcome = jnp.where(drawn.sound & (drawn.elapsed <= duration), outcome, Outcome.EXPLODED)
+        outcome = jnp.where(drawn.elapsed > duration, Outcome.COMPLETE, outcome)
+        outcome = jnp.where(drawn.exceeded, Outcome.BOUND_EXCEEDED, outcome).astype(jnp.int32)
+        outcome = jnp.where(run.outcome == _GOING, outcome, run.outcome)
+        last = select(kept := outcome == _GOING, drawn, run.last)
+        return _Run(carry, last, run.count + kept, outcome), last._replace(gap=jnp.where(kept, drawn.gap, 0.0))
+
+    def draw(run: _Run, block: Array) -> tuple[_Run, Drawn]:
+        run, drawn = modes.scan(event, run, block * BLOCK + jnp.arange(BLOCK), fused=True)
+        return run._replace(carry=process.close_block(run.carry, block)), drawn
+
+    def step(run: _Run, block: Array) -> tuple[_Run, Drawn]:
+        padding = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), run.last)
+        going = longest(run.outcome == _GOING)  # under vmap, until all have ended
+        return modes.when(going, lambda _: draw(run, block), (run, padding._replace(gap=jnp.zeros(BLOCK))))
 
     first = process.first(history, offspring)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(draw, first, 0)[1])
-
-    def step(run: _Run, index: Array) -> tuple[_Run, Drawn]:
-        def more(ended: Any) -> Any:
-            return modes.when(run.going, lambda _: draw(run.carry, index), ended)
-
-        carry, drawn = modes.when(longest(run.going), more, (run.carry, blank))  # under vmap, until all have ended
-        return _Run(carry, run.going & jnp.all((drawn.elapsed <= duration) & drawn.sound)), drawn
-
-    drawn = modes.scan(step, _Run(first, jnp.array(True)), jnp.arange(blocks))[1]
-    drawn = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: rows + 1], drawn)
-    return _as_events(drawn, rows, _ending(drawn, model, duration), process, end, history), drawn.intensity[:rows]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(process.step, first, jnp.zeros((), int))[1])
+    blank = blank._replace(location=model.space and jnp.asarray(model.space.region[:, 0], float))
+    outcome = jnp.where(in_range(model), _GOING, Outcome.EXPLODED).astype(jnp.int32)
+    run, drawn = modes.scan(step, _Run(first, blank, jnp.int32(0), outcome), jnp.arange(blocks))
+    drawn = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], drawn)
+    return _as_events(drawn, run.last.elapsed, run.count, run.outcome, process, end, history), drawn.intensity
 
 
 @partial(jax.jit, static_argnums=6)
@@ -203,48 +216,26 @@ def _in_lanes(
     count = jnp.searchsorted(drawn.elapsed, duration, side="right").astype(jnp.int32)
     complete = (drawn.elapsed[count] > duration) & in_range(model)
     outcome = jnp.where(complete, Outcome.COMPLETE, Outcome.TRUNCATED).astype(jnp.int32)
-    return _as_events(drawn, rows, (count, outcome), process, end, history)
-
-
-def _ending(drawn: Drawn, model: Model, duration: Array) -> tuple[Array, Array]:
-    """The count and the outcome. `drawn` has one event more than there are rows."""
-    rows = len(drawn.gap) - 1
-    kept = (drawn.elapsed <= duration) & drawn.sound & ~drawn.exceeded & in_range(model)
-    count = jnp.min(jnp.where(kept, rows, jnp.arange(rows + 1, dtype=jnp.int32)))
-    outcome = jnp.select(
-        [~in_range(model), drawn.exceeded[count], drawn.elapsed[count] > duration, kept[count]],
-        [Outcome.EXPLODED, Outcome.BOUND_EXCEEDED, Outcome.COMPLETE, Outcome.TRUNCATED],
-        Outcome.EXPLODED,
-    ).astype(jnp.int32)
-    return count, outcome
+    live, last = jnp.arange(rows) < count, jax.tree.map(lambda column: column[count - 1] * (count > 0), drawn)
+    drawn = jax.tree.map(lambda column, padding: jnp.where(live, column[:rows], padding), drawn, last._replace(gap=0.0))
+    return _as_events(drawn, last.elapsed, count, outcome, process, end, history)
 
 
 def _as_events(
-    drawn: Drawn, rows: int, ending: tuple[Array, Array], process: Process, end: Array, history: Events | None
+    drawn: Drawn, latest: Array, count: Array, outcome: Array, process: Process, end: Array, history: Events | None
 ) -> Events:
-    (count, outcome), model, start, duration = ending, process.model, process.start, process.duration
-    live = jnp.arange(rows) < count
-
-    def padded(column: Array | None, blank: Array) -> Array:
-        """Padding repeats the last event."""
-        if column is None:
-            return None
-        return jnp.where(
-            live.reshape(-1, *[1] * (column.ndim - 1)), column[:rows], jnp.where(count > 0, column[count - 1], blank)
-        )
-
-    elapsed, complete = padded(drawn.elapsed, 0.0), outcome == Outcome.COMPLETE
-    times, gaps = jnp.minimum(start + elapsed, end), jnp.where(live, drawn.gap[:rows], 0.0)
-    observed = jnp.where(complete, duration, elapsed[-1])
+    """The padding of `drawn` repeats the last event, which came at `latest`, but for gaps of 0."""
+    start, complete = process.start, outcome == Outcome.COMPLETE
+    observed, live = jnp.where(complete, process.duration, latest), jnp.arange(len(drawn.gap)) < count
     return Events(
-        times=times,
+        times=jnp.minimum(start + drawn.elapsed, end),
         count=count,
         start=jnp.asarray(start, float),
-        end=jnp.where(complete, end, times[-1]),
-        marks=padded(drawn.mark, 0.0),
-        locations=padded(drawn.location, None if model.space is None else model.space.region[:, 0]),
+        end=jnp.where(complete, end, jnp.minimum(start + latest, end)),
+        marks=drawn.mark,
+        locations=drawn.location,
         history=history,
         outcome=outcome,
-        group=padded(drawn.group, 0),
-        layout=Layout(elapsed, gaps, live.astype(jnp.int32), observed, observed - elapsed[-1]),
+        group=drawn.group,
+        layout=Layout(drawn.elapsed, drawn.gap, live.astype(jnp.int32), observed, observed - latest),
     )

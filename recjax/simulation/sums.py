@@ -208,7 +208,12 @@ class _Replicate:
 
     def through(self, tally: _Tally, block: Array, blocks: Array) -> _Tally:
         """Only a process with a state can go through more than one block at a time."""
-        tally = modes.fori_loop(0, blocks * BLOCK, lambda row, tally: self._event(block * BLOCK + row, tally), tally)
+
+        def one(number: Array, tally: _Tally) -> _Tally:
+            indices = (block + number) * BLOCK + jnp.arange(BLOCK)
+            return modes.scan(lambda tally, index: (self._event(index, tally), None), tally, indices, fused=True)[0]
+
+        tally = modes.fori_loop(0, blocks, one, tally)
         return tally._replace(carry=self.process.close_block(tally.carry, block), block=tally.block + blocks)
 
     def result(self, last: _Tally) -> tuple[Any, Array]:

@@ -84,7 +84,7 @@ def test_the_log_likelihood_in_every_leaf_of_the_model_and_the_events(engine):
     model, count, method = ENGINES[engine]
     given = columns(model, count)
     past = int(np.sum(given["times"] < 0))
-    assert engine != "chunks" or count - past > 8 * chunks.LONG_CHUNK
+    assert engine != "chunks" or count - past > 8 * 512 * chunks.LONG_CHUNK
 
     def of_all(point):
         return rj.log_likelihood(point[0], built(model, point[1], past), method=method)

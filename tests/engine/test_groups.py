@@ -66,7 +66,7 @@ def test_chunks_match_the_plain_scan(beta):
     def plain(model):
         path = scan.run(model, events)
         return (
-            jax.numpy.sum(scan.rows_of(model, events).counted * jax.numpy.log(path.seen.intensity))
+            jax.numpy.sum(scan.rows_of(model, scan.Columns.of(events)).counted * jax.numpy.log(path.seen.intensity))
             - path.seen.spent.sum()
         )
 

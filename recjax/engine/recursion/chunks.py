@@ -11,84 +11,91 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from recjax.core import Array, fast_log, is_joined, longest, modes
+from recjax.core import Array, fast_log, is_joined, longest, modes, select
 from recjax.data import Events
 from recjax.engine.recursion import scan
-from recjax.engine.recursion.scan import Row, State
-from recjax.model import Model, over_groups
+from recjax.engine.recursion.scan import Columns, Row, State
+from recjax.model import Model, couplings, group_count, over_groups
 
-LONG_CHUNK = 2048  # rows at least
+_LEAST_BURN_IN, _BURN_IN_SHARE = 512, 16  # rows, for each ten groups; and a chunk over its burn-in, at most
+LONG_CHUNK = 4  # burn-ins at least. A GPU has threads to spare, so there a chunk is as short as its burn-in.
 _FEWEST, _MOST_ON_CPU = 8, 128  # chunks
-_LEAST_BURN_IN, _BURN_IN_SHARE = 512, 8  # rows; and a chunk over its burn-in
-_MOST_KEPT = 2**22  # numbers of state that reverse mode may keep, before it recomputes them
-_RECOMPUTED = 64  # steps
+_RUN, _RUN_ALONE = 16, 64  # steps that reverse mode recomputes together, in a CPU's cache: of chunks, and of one series
 _LITTLE = 1e-3  # cases in a state; with none, a background of 0 would leave no intensity
 
 
 class _Sweep(NamedTuple):
     state: State
     total: Array  # Σ log λ less the cases expected, in each chunk; with groups, less the offspring, which is cheaper
+    start: State  # after the burn-in
 
 
 def total(model: Model, events: Events, first: Array) -> tuple[Array, Array]:
     """From this state: Σ log λ_i less the excitation's integral up to the last event, and the state after it."""
-    rows = scan.rows_of(model, events)
+    if model.coupling is not None:  # so that the matrix is built once
+        model = model._replace(coupling=couplings.Matrix(np.ones((1, 1)))._replace(kappa=model.coupling.matrix()))
 
     def whole(_: Any = None) -> tuple[Array, Array]:
-        swept = _sweep(model, scan.init(model, first), rows)
+        rows = jnp.arange(-(-len(events.times) // _RUN_ALONE) * _RUN_ALONE, dtype=jnp.int32)
+        swept = _sweep(model, scan.init(model, first), _columns(events, rows), _RUN_ALONE)
         return swept.total, scan.excited(model, *swept.state)
 
-    count = len(rows.gap) // LONG_CHUNK
-    count = min(count, _MOST_ON_CPU) if jax.default_backend() == "cpu" else count
-    if count < _FEWEST or modes.in_shard_map():
+    burn_in = _LEAST_BURN_IN * max(round(group_count(model) / 10), 1)  # more groups have more events in a mean delay
+    count = len(events.times) // (LONG_CHUNK * burn_in) // _FEWEST * _FEWEST
+    count = min(count, _MOST_ON_CPU) if jax.default_backend() == "cpu" else count * LONG_CHUNK
+    if not count or modes.in_shard_map():
         value, last = whole()
     else:
-        found, joined = _in_chunks(model, rows, first, events.count, 1 << count.bit_length() - 1)
+        found, joined = _in_chunks(model, events, first, count, burn_in)
         value, last = lax.cond(longest(~joined), whole, lambda found: found, found)
     return value if model.coupling is None else value - first.sum() + last.sum(), last
 
 
-def _in_chunks(model: Model, rows: Row, first: Array, used: Array, count: int) -> tuple[tuple[Array, Array], Array]:
-    steps = -(-len(rows.gap) // count)
-    burn_in, later = max(steps // _BURN_IN_SHARE, _LEAST_BURN_IN), jnp.arange(count) > 0
-    own = jax.tree.map(lambda column: column.reshape(count, steps).T, _padded(rows, steps * count))
-    lead = jax.tree.map(lambda table: jnp.roll(table[-burn_in:], 1, axis=1), own)
-    lead = lead._replace(gap=lead.gap * later, weight=lead.weight * later)
-    start = _sweep(model, scan.init(model, jnp.where(later[:, None], _LITTLE, first[..., None, :])), lead).state
-    swept = _sweep(model, start, own)
-    starts, ends = scan.excited(model, *start), scan.excited(model, *swept.state)
+def _in_chunks(model: Model, events: Events, first: Array, count: int, burn_in: int) -> tuple[Any, Array]:
+    """What `total` returns, and whether all joins are closed."""
+    steps = -(-len(events.times) // (count * _RUN)) * _RUN
+    burn_in, offsets = max(steps // (_BURN_IN_SHARE * _RUN) * _RUN, burn_in), steps * np.arange(count, dtype=np.int32)
+    columns, later = _columns(events, jnp.arange(-burn_in, steps, dtype=jnp.int32)[:, None] + offsets), offsets > 0
+    empty = scan.init(model, jnp.where(later[:, None], _LITTLE, first[..., None, :]))
+    swept = _sweep(model, empty, columns, _RUN, burn_in)
+    starts, ends = scan.excited(model, *swept.start), scan.excited(model, *swept.state)
     # A state of next to nothing joins at once, but its derivatives do so only if the kernel forgets over the burn-in.
-    span = lead.gap.sum(axis=0)
+    span = columns.gap[:burn_in].sum(axis=0)
     left = over_groups(model, lambda one: scan.state_kernel(one).advance(scan.state_kernel(one).impulse(), span))
     scale = starts + _LITTLE * is_joined(left, jnp.ones(1), steps)[..., None]
     close = is_joined(jnp.roll(ends, 1, axis=-2) - starts, scale, steps) & (scale.sum(axis=-1) > 0)
-    live = jnp.arange(count) * steps < used
+    live = offsets < events.count
     joined = jnp.all(close | ~(later & live))
     return (swept.total.sum(), ends[..., jnp.maximum(live.sum() - 1, 0), :]), joined
 
 
-def _sweep(model: Model, state: State, rows: Row) -> _Sweep:
+def _sweep(model: Model, state: State, columns: Columns, run: int, burn_in: int = 0) -> _Sweep:
     @partial(jax.checkpoint, prevent_cse=False)
-    def advance(sweep: _Sweep, row: Row) -> tuple[_Sweep, None]:
-        state, seen = scan.step(model, sweep.state, row)
+    def advance(carry: tuple[State, Array], row: Row) -> tuple[tuple[State, Array], None]:
+        state, seen = scan.step(model, carry[0], row)
         logs = jnp.where(seen.intensity > 0, fast_log(seen.intensity), -jnp.inf)
         cost = seen.spent if model.coupling is None else seen.offspring
-        return _Sweep(state, sweep.total + jnp.where(row.counted > 0, row.counted * logs, 0.0) - cost), None
+        return (state, carry[1] + jnp.where(row.counted > 0, row.counted * logs, 0.0) - cost), None
 
-    first, steps = _Sweep(state, jnp.zeros(rows.gap.shape[1:])), len(rows.gap)
-    if steps * state.kernel.size <= _MOST_KEPT:
-        return modes.scan(advance, first, rows)[0]
-    whole = _padded(rows, steps + -steps % _RECOMPUTED)
-    runs = jax.tree.map(lambda table: table.reshape(-1, _RECOMPUTED, *table.shape[1:]), whole)
-    return modes.scan(jax.checkpoint(partial(modes.scan, advance)), first, runs)[0]
+    @partial(jax.checkpoint, prevent_cse=False)
+    def through(sweep: _Sweep, given: tuple[Array, Columns]) -> tuple[_Sweep, None]:
+        begins, own = given
+        rows = scan.rows_of(model, own._replace(gap=jnp.where(own.live, own.gap, 0.0), weight=own.weight * own.live))
+        state, total = modes.scan(advance, (sweep.state, jnp.where(begins, 0.0, sweep.total)), rows, fused=True)[0]
+        return _Sweep(state, total, select(begins, lax.stop_gradient(sweep.state), sweep.start)), None
+
+    runs = jax.tree.map(lambda table: table.reshape(-1, run, *table.shape[1:]), columns)
+    first = _Sweep(state, jnp.zeros(columns.gap.shape[1:]), lax.stop_gradient(state))
+    return modes.scan(through, first, (np.arange(len(runs.gap)) * run == burn_in, runs))[0]
 
 
-def _padded(rows: Row, length: int) -> Row:
-    """With rows that change no state, and have an intensity above 0."""
+def _columns(events: Events, rows: Array) -> Columns:
+    """Rows outside the series are not `live`."""
 
-    def padded(table: Array, filling: int = 0) -> Array:
-        return jnp.pad(table, [(0, length - len(table))] + [(0, 0)] * (table.ndim - 1), constant_values=filling)
+    def taken(column: Array) -> Array:
+        return jnp.asarray(column).at[rows].get(mode="clip", wrap_negative_indices=False)
 
-    return jax.tree.map(padded, rows)._replace(background=padded(rows.background, 1))
+    return jax.tree.map(taken, Columns.of(events))._replace(live=(rows >= 0) & (rows < events.count))

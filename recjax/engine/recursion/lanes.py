@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +24,7 @@ from recjax.engine.recursion.one_kernel import one_kernel
 from recjax.engine.recursion.steps import Step
 
 BURN_IN, _BURN_IN_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
+_BLOCK = 32  # steps
 
 
 class Series(Pytree):
@@ -116,17 +118,24 @@ def sweep(step: Step, series: Series, first: list[Array], skip: Array = 0, closi
 
 
 def _loop(step: Step, shared: Any, series: Series, first: Any, skip: Array, end: Array, closing: Array) -> Any:
-    read = series.reader(closing)
+    """A GPU reports to the host at each test of a loop's end, so it makes one for a block. Later rows are blank."""
+    read, wide = series.reader(closing), series.lanes.gaps.shape[1] > 1
 
     def advance(at: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
         cursor, row = read(both[1], at)
         return step(shared, both[0], row), cursor
 
-    if series.lanes.gaps.shape[1] > 1:
+    def block(number: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        steps = skip + number * _BLOCK + jnp.arange(_BLOCK)
+        if wide:
+            return modes.scan(lambda both, at: (advance(at, both), None), both, steps, fused=True)[0]
+        # Under vmap, the scan transposes the block, so that the replicates' entries of a row are neighbours in memory.
+        rows = jax.vmap(lambda at: read((), at)[1])(steps)
+        return modes.scan(lambda carried, row: (step(shared, carried, row), None), both[0], rows, fused=True)[0], ()
+
+    if wide and jax.default_backend() == "cpu":
         return modes.fori_loop(skip, end, advance, first)[0]
-    # Under vmap the row of one lane is scattered in memory. In the carry it is read once, not for every derivative.
-    first = first[0], read((), skip)[1]
-    return modes.fori_loop(skip, end, lambda at, both: (step(shared, *both), read((), at + 1)[1]), first)[0]
+    return modes.fori_loop(0, -((skip - end) // _BLOCK), block, first)[0]
 
 
 class _Joins:

@@ -56,7 +56,7 @@ class Program:
         uniform = {node: lax.index_in_dim(shared.floats, at, keepdims=False) for at, node in enumerate(self._floats, 1)}
         uniform |= zip(self._others, shared.others, strict=True)
         values, lanes = dict(own), len(next(iter(own.values())))
-        pinned = _worth_keeping(self.nodes, self.outputs) if lanes > 1 and jax.default_backend() == "cpu" else set()
+        pinned = _worth_keeping(self.nodes, self.outputs) if jax.default_backend() == "cpu" else set()
 
         def alike(node: Node) -> Array:
             return modes.vary(uniform.get(node, node.known))

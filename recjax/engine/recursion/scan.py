@@ -19,8 +19,8 @@ class Row(NamedTuple):
 
     Attributes:
         counted: How many times its log intensity counts.
-        weight: The factor on its H.
-        background: μ at its time; with groups, at mu = 1.
+        weight: The factor on its H; with groups, for each of them.
+        background: μ at its time.
     """
 
     gap: Array
@@ -65,15 +65,36 @@ def state_kernel(model: Model) -> StateKernel:
     return model.kernel
 
 
-def rows_of(model: Model, events: Events) -> Row:
-    """Every row of one series."""
-    gaps, weights = events.layout.gaps, events.layout.weights
-    live, group = jnp.arange(len(gaps)) < events.count, model.coupling and events.group
-    background = (model if model.coupling is None else with_values(model, {"mu": 1.0})).background
-    rates = jnp.where(live, background.rate(events.times), 1.0)  # padding must not meet a rate of 0
+class Columns(NamedTuple):
+    """What the events say of some rows. One that is not `live` is padding."""
+
+    gap: Array
+    weight: Array
+    live: Array
+    time: Array
+    mark: Array | None
+    group: Array | None
+
+    @classmethod
+    def of(cls, events: Events) -> "Columns":
+        """Every row of one series."""
+        live = jnp.arange(len(events.times)) < events.count
+        return cls(events.layout.gaps, events.layout.weights, live, events.times, events.marks, events.group)
+
+
+def rows_of(model: Model, columns: Columns) -> Row:
+    """Rows on a first axis. A gradient in the coupling costs far less for many at a time than in each step."""
+    gap, weight, live, time, mark, group = columns
+    group = model.coupling and group
+    if model.coupling is None:
+        rates = model.background.rate(time)
+    else:
+        rates = member(model, group).params["mu"] * with_values(model, {"mu": 1.0}).background.rate(time)
+    rates = jnp.where(live, rates, 1.0)  # padding must not meet a rate of 0
     if model.coupling is None and model.marks is None:
-        return Row(gaps, weights, weights, rates, None)
-    return Row(gaps, live, live * mark_factors(model, events.marks, group), rates, group)
+        return Row(gap, weight, weight, rates, None)
+    factors = to_each_group(model, live * mark_factors(model, mark, group), group)
+    return Row(gap, live, factors if group is None else factors.swapaxes(0, 1), rates, group)
 
 
 def init(model: Model, kernel_state: Array) -> State:
@@ -83,11 +104,9 @@ def init(model: Model, kernel_state: Array) -> State:
 
 def step(model: Model, state: State, row: Row) -> tuple[State, Seen]:
     """Move on to an event, and add its offspring."""
-    before, waiting, background = state.kernel, None, row.background
+    before, waiting = state.kernel, None
     if state.waiting is not None:
         before, waiting = excited(model, before, state.waiting * (row.gap > 0)), state.waiting * (row.gap == 0)
-    if model.coupling is not None:
-        background = over_groups(model, lambda one: one.params["mu"] * row.background)
 
     def decay(one: Model, before: Array) -> tuple[Array, Array, Array]:
         kernel = state_kernel(one)
@@ -95,14 +114,12 @@ def step(model: Model, state: State, row: Row) -> tuple[State, Seen]:
         return decayed, kernel.rate(decayed), kernel.spent(before, row.gap)
 
     decayed, rates, spent = over_groups(model, decay, before)
-    intensity = of_own_group(background + rates, row.group)
-    if model.coupling is not None:  # where mu is 0, padding would have no intensity
-        intensity = jnp.where((row.counted > 0) | (intensity > 0), intensity, 1.0)
-    offspring = to_each_group(model, row.weight * member(model, row.group).productivity(intensity), row.group)
+    intensity = row.background + of_own_group(rates, row.group)
+    offspring = row.weight * member(model, row.group).productivity(intensity)
     if waiting is None:
-        return State(excited(model, decayed, offspring), None), Seen(intensity, background, offspring, spent)
+        return State(excited(model, decayed, offspring), None), Seen(intensity, row.background, offspring, spent)
     caused = offspring if model.coupling is None else offspring.sum(axis=0)
-    return State(decayed, waiting + offspring), Seen(intensity, of_own_group(background, row.group), caused, spent)
+    return State(decayed, waiting + offspring), Seen(intensity, row.background, caused, spent)
 
 
 def excited(model: Model, kernel_state: Array, offspring: Array | None) -> Array:
@@ -119,7 +136,9 @@ def run(model: Model, events: Events) -> Path:
         state, seen = step(model, state, row)
         return state, (seen, excited(model, *state))
 
-    last, (seen, states) = modes.scan(keep, init(model, initial_state(model, events)), rows_of(model, events))
+    last, (seen, states) = modes.scan(
+        keep, init(model, initial_state(model, events)), rows_of(model, Columns.of(events))
+    )
     return Path(seen, states, excited(model, *last))
 
 
@@ -131,7 +150,7 @@ def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
         return (state, spent + seen.spent.sum(), imported + row.counted * seen.background / seen.intensity), None
 
     first = init(model, initial_state(model, events)), jnp.zeros(()), jnp.zeros(())
-    last, spent, imported = modes.scan(add, first, rows_of(model, events))[0]
+    last, spent, imported = modes.scan(add, first, rows_of(model, Columns.of(events)))[0]
     return spent + still_owed(model, excited(model, *last), events.layout.tail, True), imported
 
 

@@ -85,7 +85,8 @@ def expanded(model: Model, events: Events, exact: bool, wanted: Array) -> Array:
     """
     marked = jax.tree.leaves(with_values(model, jax.tree.map(lambda _: ..., model.params)))
     shapes = {at: jnp.shape(leaf) for at, leaf in enumerate(jax.tree.leaves(model)) if marked[at] is ...}
-    variables, (rest, first) = _Variables(Perturbed(shapes), exact), _from_state(model, events)
+    variables = _Variables(Perturbed(shapes), exact, moving=events.history is not None)
+    rest, first = _from_state(model, events)
     point = jnp.append(variables.perturbed.vector(model), first)
     centre, fixed = lax.stop_gradient((point, model))
     value, gradient, hessian = variables.derivatives(2, centre, (fixed, rest), wanted)
@@ -126,11 +127,12 @@ class _Variables:
     """The total as a function of one point: the model's `perturbed` leaves, and then the kernel's first state.
 
     The methods' `data` are the model, for its other leaves, and the events. With `shortcut` they try the overlaps
-    first, so the first state must be constant.
+    first, so the first state must be constant. Unless that state is `moving`, the derivatives in it are meaningless.
     """
 
-    def __init__(self, perturbed: Perturbed, exact: bool, shortcut: bool = False) -> None:
-        self.perturbed, self.size, self.exact, self.shortcut = perturbed, perturbed.size, exact, shortcut
+    def __init__(self, perturbed: Perturbed, exact: bool, shortcut: bool = False, moving: bool = True) -> None:
+        self.perturbed, self.size, self.exact = perturbed, perturbed.size, exact
+        self.shortcut, self.moving = shortcut, moving
 
     def differentiable(self, order: int, point: Array, data: tuple[Model, Events]) -> list[Array]:
         """`derivatives`, which JAX can differentiate again: in lanes for a Hessian, and else in reverse mode."""
@@ -152,7 +154,8 @@ class _Variables:
             return self._by_chunks(order, point, data)
         state, series = jnp.hstack(jax.tree.leaves(scan.init(model, first))), _series(model, data[1])
         row = self._packed_row if isinstance(series, Packed) else self._row
-        step = Step.of(row, point[: self.size], data[0], len(state), series.dtypes(), order, carried)
+        in_start = carried and (series.lanes.gaps.shape[1] > 1 or (self.moving and order > 0))
+        step = Step.of(row, point[: self.size], data[0], len(state), series.dtypes(), order, in_start)
         pending = [first.sum(), np.arange(len(point)) >= self.size, 0.0]  # the paper counts the history's offspring
 
         def whole(found: list[Array]) -> list[Array]:
@@ -228,6 +231,15 @@ def with_lanes(events: Events) -> Events:
         return events
     return events._replace(
         layout=layout._replace(lanes=cut_into_lanes(layout.gaps, layout.weights, events.count, wanted))
+    )
+
+
+def is_cut(events: Events) -> bool:
+    """Whether a pass over these events may take several sweeps, to join their lanes."""
+    return (
+        events.times.size >= LONG_SERIES or isinstance(events, Sequences)
+        if np.ndim(events.count)
+        else _lane_count(events) > 1
     )
 
 

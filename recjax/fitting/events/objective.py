@@ -58,6 +58,8 @@ class EventObjective(Objective):
     def values(self, vectors: Array) -> Array:
         if self.in_lanes() and vectors.size and not is_staged(self):  # by the program of the Hessian, which it skips
             return np.array([_in_lanes(self, x, np.False_).value for x in vectors])
+        if self.in_lanes() and not scoring.is_cut(self.data):  # in one pass
+            return jax.vmap(self.log_density)(vectors)
         return super().values(vectors)
 
     def point(self, x: Array, near: Point) -> Point:
