@@ -1,14 +1,17 @@
 """Timing side by side, and printing the tables."""
 
+import contextlib
 import dataclasses
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+from unittest import mock
 
 import jax
+import numpy as np
 
 
 @dataclasses.dataclass
@@ -30,6 +33,10 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int, scale: float, unit
         return time.perf_counter() - wall, time.process_time() - processor, result
 
     first = {name: timed(call) for name, call in calls.items()}
+    if jax.default_backend() != "cpu":
+        for name, call in calls.items():
+            check_against_cpu(name, first[name][2], call)
+        jax.block_until_ready([call() for call in calls.values()])  # the check has emptied the caches
     runs = [{name: timed(call)[:2] for name, call in calls.items()} for _ in range(rounds)]
     print(f"\n| | {unit} | compilation, s | threads |\n|---|---|---|---|")
     found = {}
@@ -42,6 +49,31 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int, scale: float, unit
         print(f"| {name} | {seconds * scale:,.4g} | {timing.compilation:.1f} | {timing.threads:.1f} |")
     print(flush=True)
     return found
+
+
+@contextlib.contextmanager
+def traced_for(platform: str) -> Iterator[None]:
+    """Make recjax choose the code that it would for this platform."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(jax, "default_backend", lambda: platform):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+def check_against_cpu(name: str, found: Any, call: Callable[[], Any]) -> None:
+    """Stop unless a CPU's code on the CPU gives the same numbers. Of a fit, that is its log-likelihood."""
+
+    def numbers(result: Any) -> list[Any]:
+        leaves = (getattr(leaf, "log_likelihood", leaf) for leaf in jax.tree.leaves(result))
+        return [leaf for leaf in map(np.asarray, leaves) if leaf.dtype.kind in "biuf"]
+
+    with traced_for("cpu"), jax.default_device(jax.devices("cpu")[0]):
+        expected = numbers(call())
+    for ours, theirs in zip(numbers(found), expected, strict=True):
+        message = f"{name} differs from the CPU's result. Please report that, and trust no result of this device."
+        np.testing.assert_allclose(ours * 1.0, theirs * 1.0, rtol=1e-6, atol=1e-6, err_msg=message)
 
 
 def target(name: str, reached: float, *, least: float | None = None, most: float | None = None) -> None:

@@ -17,6 +17,7 @@ from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
 from recjax.model import Model, in_range
 from recjax.model.variation import term
+from recjax.simulation import randomness
 
 
 class World(NamedTuple):
@@ -115,12 +116,12 @@ class _Draws:
         return jax.random.normal(next(self._keys), shape)
 
     def gamma(self, shape: Array) -> Array:
-        return jax.random.gamma(next(self._keys), shape)
+        return randomness.gamma(next(self._keys), shape)
 
     def poisson(self, rate: Array) -> Array:
         # JAX's own works in float32, whose error outgrows that of the normal law at about this rate.
         normal = jnp.round(rate + jnp.sqrt(rate) * self.standard_normal(rate.shape))
-        return jnp.where(rate < 1e4, jax.random.poisson(next(self._keys), jnp.minimum(rate, 1e4)), normal)
+        return jnp.where(rate < 1e4, randomness.poisson(next(self._keys), jnp.minimum(rate, 1e4)), normal)
 
 
 @jax.jit

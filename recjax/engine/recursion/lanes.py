@@ -24,7 +24,7 @@ from recjax.engine.recursion.one_kernel import one_kernel
 from recjax.engine.recursion.steps import Step
 
 BURN_IN, _BURN_IN_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
-_BLOCK = 32  # steps
+_BLOCK = 64  # steps
 
 
 class Series(Pytree):
