@@ -5,6 +5,7 @@ Every array has a last axis for the groups, even if there is only one. Cases are
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -159,7 +160,7 @@ class System(NamedTuple):
             period.known + drift - 2 * term(self.model.transmission, "depletion") * fast_log((1 + pool.recent) / 2)
         )
         factor = fast_exp(limited(log_factor))
-        due = jax.tree.map(lambda table: _rows(np.eye(len(table))[0], table), pool._replace(recent=None))
+        due = jax.tree.map(lambda table: _rows(table, 0, 1)[0], pool._replace(recent=None))
         each = factor * (due.own + TINY**2) / (due.plain + TINY**2)
         excess = self.within * (each - 1) / (1 - self.within)
         growth, derivative = amplified(excess)
@@ -193,7 +194,7 @@ class System(NamedTuple):
         own, other = self.offspring(cases)
 
         def moved(due: Array, new: Array) -> Array:
-            return _rows(np.eye(len(due), k=1), due) + self.later * new
+            return _rows(due, 1, len(due)) + self.later * new
 
         part, recent = self.model.transmission, pool.recent
         if part is not None and part.depletion is not None:
@@ -229,6 +230,14 @@ def amplified(y: Array) -> tuple[Array, Array]:
     return value, jnp.where(y < 0, value, (1 + 2 * above) / value)
 
 
-def _rows(selection: np.ndarray, table: Array) -> Array:
-    """Rows by a product, since XLA's derivative of a slice repeats all the work behind it for every row."""
-    return jnp.matmul(selection, table, precision="highest")
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _rows(table: Array, first: int, count: int) -> Array:
+    """So many rows from the `first` on, with zeros past the last."""
+    return jnp.concatenate([table[first : first + count], jnp.zeros_like(table[: max(first + count - len(table), 0)])])
+
+
+@_rows.defjvp
+def _rows_by_product(first: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, ...]:
+    """XLA's derivative of a slice repeats all the work behind it for every row."""
+    selection = np.eye(count, len(primals[0]), k=first)
+    return tuple(jnp.matmul(selection, table, precision="highest") for table in (*primals, *tangents))

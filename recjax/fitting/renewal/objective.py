@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import eigh
 
 from recjax.core import Array, is_traced, linalg, modes, static
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
@@ -20,7 +21,7 @@ from recjax.engine.renewal.filtering import Predicted
 from recjax.engine.validation import check_counts_pair
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
-from recjax.fitting.objective import Method, Objective, Options
+from recjax.fitting.objective import NEWTON_ITERATIONS, Method, Objective, Options
 from recjax.fitting.optimiser import LEAST_CURVATURE
 from recjax.fitting.priors import Normal, checked_priors, entries_named
 from recjax.fitting.renewal import defaults
@@ -41,6 +42,8 @@ from recjax.model import (
 
 _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
+_LONG = 700  # periods, from which the filter's runs take longer than its compilation
+_FORWARD_STEP = 1e-4  # of a standard error: truncation leaves half of that in a gradient, and so does rounding at 10^5
 _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
@@ -74,7 +77,8 @@ class RenewalObjective(Objective):
         return in_batches(self._rows, x[None], _LANES)[1][0]
 
     def method(self) -> Method:
-        return Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
+        usual = Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
+        return usual._replace(bhhh_steps=NEWTON_ITERATIONS, bhhh_tolerance=1e-6) if self._is_long() else usual
 
     def null_starts(self) -> Array:
         return self.starts[1:]
@@ -83,12 +87,19 @@ class RenewalObjective(Objective):
         return self._terms(vectors).sum(axis=1) if self.few else super().values(vectors)
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
-        return self.rough_point(x, None)[1:3] if self._by_values() else _gradient(self, x)
+        return self._central(x)[0][1:3] if self._by_values() else _gradient(self, x)
 
-    def rough_point(self, x: Array, near: Point | None) -> Point:
-        point, scores = hessians.from_values(self._terms, x, self.basis / 30, second=False)
-        back = linalg.inv(self.basis)
-        return point._replace(hessian=-scores[:-1].T @ scores[:-1] - back.T @ back / 4)
+    def rough_point(self, x: Array, near: Point) -> Point:
+        """A long series takes one-sided differences, and corrects the outer product by the steps so far."""
+        if not self._is_long():
+            point, scores = self._central(x)
+            return point._replace(hessian=-self._information(scores))
+        steps = _FORWARD_STEP * hessians.standard_axes(self.basis, near.hessian)
+        terms = self._terms(np.vstack([x, x + steps.T]))
+        scores = (terms[1:] - terms[0]).T @ linalg.inv(steps)
+        information = self._information(scores)
+        point = Point(x, terms[0].sum(), scores.sum(axis=0), -information, information)
+        return point if near.natural is None or not np.isfinite(information).all() else _corrected(point, near)
 
     def point(self, x: Array, near: Point) -> Point:
         """The filter's own Hessian would take minutes to compile."""
@@ -118,6 +129,17 @@ class RenewalObjective(Objective):
     def _by_values(self) -> bool:
         return self.differenced and not is_staged(self)
 
+    def _is_long(self) -> bool:
+        return self._by_values() and self.data.edges.shape[-1] > _LONG
+
+    def _central(self, x: Array) -> tuple[Point, Array]:
+        return hessians.from_values(self._terms, x, self.basis / 30, second=False)
+
+    def _information(self, scores: Array) -> Array:
+        """The outer product of the periods' scores, with the precision of the default priors."""
+        back = linalg.inv(self.basis)
+        return scores[:-1].T @ scores[:-1] + back.T @ back / 4
+
     def _rows(self, vectors: Array) -> tuple[Array, Array]:
         return _rows(self._replace(data=None, few=False, differenced=False), vectors)
 
@@ -128,7 +150,8 @@ class RenewalObjective(Objective):
             rows, priors = self._rows(some)
             return pick(_side_by_side(rows, self.mapping.template, self.data), priors)
 
-        return in_batches(batch, vectors, _LANES)
+        one_gradient = 8 * (len(entries(self.mapping.template)) // 8 + 1)  # in whole vector registers
+        return in_batches(batch, vectors, one_gradient if self._is_long() else _LANES)
 
     def _terms(self, vectors: Array) -> Array:
         """Each period's log-probability and last the log prior, for each row."""
@@ -155,8 +178,21 @@ def padded_counts(counts: Counts) -> Counts:
     """With unreported periods added, up to one of a few lengths, so that series of like length share compiled code."""
     length = 64
     while length < counts.edges.shape[-1] - 1:
-        length = length * 3 // 2 if length > 100 else 2 * length
+        length += length if length < 100 else length // 2 if length < _LONG * 0.9 else length // 8
     return unlabelled(padded(counts, length))
+
+
+def _corrected(point: Point, near: Point) -> Point:
+    """A structured quasi-Newton update. Each point has the outer product of its scores as `natural`.
+
+    The Hessian of `near` is carried over by the map that takes the one product to the other, and then updated by BFGS.
+    So it follows the curvature as that changes, which BFGS alone has to learn again, one direction at a time.
+    """
+    ratios, axes = eigh(point.natural, near.natural)
+    carry = near.natural @ axes * np.sqrt(abs(ratios)) @ axes.T
+    old, step, change = -carry @ near.hessian @ carry.T, point.x - near.x, near.gradient - point.gradient
+    along, seen = np.outer(old @ step, old @ step) / (step @ old @ step), step @ change
+    return point._replace(hessian=along - old - (np.outer(change, change) / seen if seen > 0 else along / 2))
 
 
 def _scaling(mapping: Unconstrained) -> np.ndarray:
