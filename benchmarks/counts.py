@@ -25,6 +25,18 @@ for values in 2 * json.load(sys.stdin):
     seconds.append(time.perf_counter() - began)
 print(json.dumps(seconds))
 """
+_DAILY = """
+import json, sys, time, warnings, numpy as np, recjax as rj
+warnings.simplefilter("ignore")
+random, values = np.random.default_rng(0), []
+cases = first = random.lognormal(3, 1)
+for day in range(json.load(sys.stdin)):
+    cases = random.poisson(0.9 * cases * np.exp(0.2 * np.sin(day / 9) + 0.05 * random.normal()) + 0.1 * first)
+    values.append(cases)
+began = time.perf_counter()
+fit = rj.fit(rj.Counts.from_bins(np.arange(len(values) + 1), values, time_unit="day"))
+print(json.dumps([time.perf_counter() - began, fit.method, fit.converged]))
+"""
 
 
 def hundred_weeks() -> None:
@@ -35,6 +47,16 @@ def hundred_weeks() -> None:
         print(f"- {name}: first fit {cold[0]:.1f} s; warm, mean {warm.mean():.2f} s and median {np.median(warm):.2f} s")
     if "release" in found:
         target("Warm, times the release", found["release"][1].mean() / found["recjax"][1].mean(), least=1)
+
+
+def daily_counts() -> None:
+    """The first default fit to one year and to ten years of simulated daily counts, each in a new process"""
+    seconds: dict[int, list[float]] = {365: [], 3650: []}
+    for days in (365, 3650, 365):  # the short fit on both sides, since a shared machine changes its pace
+        taken, method, converged = release.run(_DAILY, days)
+        print(f"- {days:,} days: {taken:.1f} s; method: {method}; converged: {converged}", flush=True)
+        seconds[days].append(taken)
+    target("Ten years over one", seconds[3650][0] / float(np.mean(seconds[365])), most=4)
 
 
 def many_districts() -> None:

@@ -18,7 +18,7 @@ def both(program: str, given: Any = None, patience: float | None = None, version
     It is stopped, and gives None, once it has taken `patience` times as long as this code.
     """
     began = time.perf_counter()
-    found = {"recjax": _run(program, given, ROOT, None)}
+    found = {"recjax": run(program, given)}
     limit = patience and patience * (time.perf_counter() - began)
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
@@ -28,11 +28,12 @@ def both(program: str, given: Any = None, patience: float | None = None, version
             print("- The release is skipped: this is no clone that holds it.")
         else:
             subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-            found["release"] = _run(program, given, Path(folder), limit)
+            found["release"] = run(program, given, Path(folder), limit)
     return found
 
 
-def _run(program: str, given: Any, root: Path, limit: float | None) -> Any:
+def run(program: str, given: Any, root: Path = ROOT, limit: float | None = None) -> Any:
+    """Likewise under the code at `root` alone, for at most `limit` seconds."""
     plain = {
         name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR")
     }

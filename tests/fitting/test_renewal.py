@@ -7,7 +7,7 @@ import pytest
 import recjax as rj
 from recjax.fitting import optimiser
 from recjax.fitting.objective import Options
-from recjax.fitting.renewal.objective import renewal_objective
+from recjax.fitting.renewal.objective import RenewalObjective, renewal_objective
 from recjax.fitting.search import search
 from tests.fitting.test_binned import said
 from tests.renewal import ALPHA, BETA, weeks
@@ -52,6 +52,20 @@ def test_both_kinds_of_finite_difference_agree_with_automatic_derivatives(places
         np.testing.assert_allclose(found.gradient @ errors, gradient @ errors, atol=1e-3)
         np.testing.assert_allclose(errors.T @ found.hessian @ errors, hessian, atol=0.03)
     np.testing.assert_allclose(objective.gradient(x)[1] @ errors, gradient @ errors, atol=1e-3)
+
+
+def test_the_steps_for_a_long_series_reach_the_same_maxima_with_fewer_filters(places_fit, monkeypatch):
+    objective, runs, terms = places_fit.maximum.objective, [], RenewalObjective._terms
+    monkeypatch.setattr(RenewalObjective, "_terms", lambda own, rows: runs.append(len(rows)) or terms(own, rows))
+    usual = search(objective, 200)
+    before = sum(runs)
+    monkeypatch.setattr(RenewalObjective, "_is_long", lambda own: True)
+    found, errors = search(objective, 200), np.sqrt(usual.covariance.diagonal())
+    assert (found.status, found.null_status) == (optimiser.Status.CONVERGED,) * 2
+    np.testing.assert_allclose((found.x - usual.x) / errors, 0, atol=0.02)  # twice the tolerance of a search
+    np.testing.assert_allclose(np.sqrt(found.covariance.diagonal()), errors, rtol=0.01)
+    assert found.null_log_likelihood == pytest.approx(usual.null_log_likelihood, abs=0.02)
+    assert sum(runs) - before < before
 
 
 def test_a_search_that_is_cut_short_says_so_and_one_with_nothing_free_is_the_likelihood(places, places_fit):

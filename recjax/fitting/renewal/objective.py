@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import eigh
 
 from recjax.core import Array, is_traced, linalg, modes, static
 from recjax.core.compiling import array_module, compiled, in_batches, is_staged
@@ -42,8 +41,8 @@ from recjax.model import (
 
 _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
-_LONG = 700  # periods, from which the filter's runs take longer than its compilation
-_FORWARD_STEP = 1e-4  # of a standard error: truncation leaves half of that in a gradient, and so does rounding at 10^5
+_LONG = 648  # periods, a padded length beyond which the filter's runs take longer than its compilation
+_FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
 _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
@@ -77,6 +76,7 @@ class RenewalObjective(Objective):
         return in_batches(self._rows, x[None], _LANES)[1][0]
 
     def method(self) -> Method:
+        """On a long series `rough_point` goes all the way, and the later methods only confirm its maximum."""
         usual = Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
         return usual._replace(bhhh_steps=NEWTON_ITERATIONS, bhhh_tolerance=1e-6) if self._is_long() else usual
 
@@ -99,7 +99,8 @@ class RenewalObjective(Objective):
         scores = (terms[1:] - terms[0]).T @ linalg.inv(steps)
         information = self._information(scores)
         point = Point(x, terms[0].sum(), scores.sum(axis=0), -information, information)
-        return point if near.natural is None or not np.isfinite(information).all() else _corrected(point, near)
+        first = near.natural is None
+        return point if first or not np.isfinite(information).all() else _corrected(self.basis, point, near)
 
     def point(self, x: Array, near: Point) -> Point:
         """The filter's own Hessian would take minutes to compile."""
@@ -130,7 +131,7 @@ class RenewalObjective(Objective):
         return self.differenced and not is_staged(self)
 
     def _is_long(self) -> bool:
-        return self._by_values() and self.data.edges.shape[-1] > _LONG
+        return self._by_values() and self.data.edges.shape[-1] - 1 > _LONG
 
     def _central(self, x: Array) -> tuple[Point, Array]:
         return hessians.from_values(self._terms, x, self.basis / 30, second=False)
@@ -178,18 +179,20 @@ def padded_counts(counts: Counts) -> Counts:
     """With unreported periods added, up to one of a few lengths, so that series of like length share compiled code."""
     length = 64
     while length < counts.edges.shape[-1] - 1:
-        length += length if length < 100 else length // 2 if length < _LONG * 0.9 else length // 8
+        length += length if length < 100 else length // 2 if length < _LONG else length // 8
     return unlabelled(padded(counts, length))
 
 
-def _corrected(point: Point, near: Point) -> Point:
+def _corrected(basis: Array, point: Point, near: Point) -> Point:
     """A structured quasi-Newton update. Each point has the outer product of its scores as `natural`.
 
     The Hessian of `near` is carried over by the map that takes the one product to the other, and then updated by BFGS.
     So it follows the curvature as that changes, which BFGS alone has to learn again, one direction at a time.
     """
-    ratios, axes = eigh(point.natural, near.natural)
-    carry = near.natural @ axes * np.sqrt(abs(ratios)) @ axes.T
+    curvatures, directions = linalg.eigh(basis.T @ near.natural @ basis)
+    axes = basis @ directions / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))
+    ratios, turn = linalg.eigh(axes.T @ point.natural @ axes)
+    carry = linalg.solve(axes.T, turn * np.sqrt(abs(ratios)) @ turn.T @ axes.T)
     old, step, change = -carry @ near.hessian @ carry.T, point.x - near.x, near.gradient - point.gradient
     along, seen = np.outer(old @ step, old @ step) / (step @ old @ step), step @ change
     return point._replace(hessian=along - old - (np.outer(change, change) / seen if seen > 0 else along / 2))
