@@ -15,6 +15,7 @@ from recjax.data import Counts, Events, Sequences, one_data_set
 from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
+from recjax.fitting import progress
 from recjax.fitting.counts import fit_counts
 from recjax.fitting.events.defaults import default_model
 from recjax.fitting.events.fit import fit_events
@@ -88,7 +89,7 @@ def fit(
         fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit, errors
     )
     check_options(data, options)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), progress.fitting():
         if isinstance(data, Counts) and method != "spread":
             result = fit_counts(counts_on_host(data), model, options)
         else:

@@ -6,8 +6,6 @@ import contextlib
 import dataclasses
 import inspect
 import math
-import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,6 +22,7 @@ from tqdm import tqdm
 import recjax as rj
 from recjax.core import arguments
 from recjax.data import clock
+from recjax.fitting.progress import on_terminal, ticking
 from recjax.fitting.sampling import Draws
 from recjax.job import tables
 from recjax.job.advice import as_overrides, from_text
@@ -196,38 +195,12 @@ class Job:
                 f"{error} Give the fit.json of an earlier run, and any custom options of it."
             ) from error
 
-    @contextlib.contextmanager
-    def progress(self, label: str, total: int | None = None) -> Iterator[tqdm]:
+    def progress(self, label: str, total: int | None = None) -> contextlib.AbstractContextManager[tqdm]:
         """A bar, whose clock runs during compiled work too: `with job.progress("Fits", 5) as bar: bar.update()`.
 
         Without a total it is a clock alone. In a log file it appears only for long work, and is seldom redrawn.
         """
-        live, done = sys.stderr.isatty(), threading.Event()
-        pause = 0.5 if live else 15.0
-        layout = None if total else "{desc}: {elapsed}"
-        with tqdm(
-            desc=label,
-            total=total,
-            leave=False,
-            position=None if live else 0,
-            delay=pause,
-            mininterval=pause / 2,
-            miniters=0,
-            smoothing=0,
-            bar_format=layout,
-        ) as bar:
-
-            def tick() -> None:
-                while not done.wait(pause):
-                    bar.update(0)
-
-            clock = threading.Thread(target=tick, daemon=True)
-            clock.start()
-            try:
-                yield bar
-            finally:
-                done.set()
-                clock.join()
+        return ticking(label, total, delay=0.5 if on_terminal() else 15.0)
 
     @contextlib.contextmanager
     def _in_options(self, group: str) -> Iterator[None]:

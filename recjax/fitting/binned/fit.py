@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from recjax.data import Counts
 from recjax.engine.binned import chain, noise
 from recjax.errors import InputError
-from recjax.fitting import count_residuals
+from recjax.fitting import count_residuals, progress
 from recjax.fitting.assembly import assemble, marked
 from recjax.fitting.binned.objective import FilterObjective, filter_objective
 from recjax.fitting.identification import Judgement, judged
@@ -24,6 +24,7 @@ _KERNEL_DOUBTFUL, _KERNEL_REFUSED = 0.02, 0.1
 
 def fit_filter(counts: Counts, model: Model, options: Options, test: bool = True) -> Fit:
     """The fit by method="filter", with noise if that is asked for or needed. Call it with x64 enabled."""
+    progress.stage("continuous-time filter")
     plain = filter_objective(counts, model, options)
     if options.overdispersion is not False:
         # Where the plain model is far off, its likelihood is rough and not worth a long search.

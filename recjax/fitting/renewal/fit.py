@@ -10,6 +10,7 @@ from recjax.data import Counts
 from recjax.data.counts import as_table
 from recjax.engine.host import model_at
 from recjax.errors import first_few
+from recjax.fitting import progress
 from recjax.fitting.assembly import assemble, marked
 from recjax.fitting.count_residuals import CountCheck, from_renewal
 from recjax.fitting.identification import Judgement, judged
@@ -31,6 +32,7 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
         earlier: A fit to nearly the same counts, from which to start.
         test: Whether to test against Hawkes.
     """
+    progress.stage("renewal model")
     objective, guess = renewal_objective(counts, form, options), None
     names = objective.mapping.names
     if earlier is not None and earlier.converged and earlier.method == "renewal" and earlier.free == names:
