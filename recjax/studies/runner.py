@@ -1,5 +1,6 @@
 """Running a study: in batches, over devices and processes, and on from a checkpoint."""
 
+import contextlib
 import hashlib
 import inspect
 import itertools
@@ -8,6 +9,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,6 +19,7 @@ from jax.experimental import multihost_utils
 from recjax.core import Array, check_key, is_traced, whole
 from recjax.core.memory import check_room
 from recjax.errors import InputError, RecjaxWarning
+from recjax.fitting.progress import PATIENCE
 from recjax.studies import checkpoint as store
 from recjax.studies import identity, tables
 from recjax.studies.grid import Grid
@@ -26,7 +29,6 @@ from recjax.studies.result import Study
 SECONDS_PER_BATCH = 10.0
 _MOST = 2**32 - 1  # replicates, since their numbers are folded into a key
 _BOOKKEEPING = 32  # bytes for each replicate, beside its values
-_PATIENCE = 3.0  # seconds before a progress bar appears
 # The jitted function behind each call that reports trouble by a code alone, and the names that it must have.
 _CODES = {
     "simulate_rows": ("rj.simulate", "events", ["outcome"]),
@@ -155,22 +157,38 @@ def _shared_layout(programs: list[Program], points: Grid) -> tables.Layout:
 
 
 def _batches(programs: list[Program], values: tables.Values, done: np.ndarray, size: int | None) -> Iterator[Array]:
-    """Fill in the replicates that are not done, and give the rows of each finished batch."""
+    """Fill in the replicates that are not done, and give the rows of each finished batch.
+
+    The next step runs while the host collects and writes. Another thread starts it, since that can take as long as
+    the step itself, as it does on a GPU if a loop has no fixed length.
+    """
     from tqdm import tqdm
 
     def steps_of(program: Program) -> Iterator[tuple[Program, np.ndarray]]:
         blocks, devices = program.blocks_of(*np.nonzero(~done[program.points])), len(program.devices)
         return ((program, blocks[at : at + devices]) for at in range(0, len(blocks), devices))
 
+    def start(program: Program, blocks: np.ndarray, x64: bool = jax.config.jax_enable_x64) -> dict[str, Array]:
+        with jax.enable_x64(x64):  # which holds for one thread
+            return program.start(blocks)
+
     steps, ahead = itertools.tee(itertools.chain.from_iterable(map(steps_of, programs)))
-    started = (program.start(blocks) for program, blocks in ahead)
+    starter = ThreadPoolExecutor(1)
+    started = (starter.submit(start, *step) for step in ahead)
     running, batch, count, since = next(started, None), [], 0, time.monotonic()
     quiet = None if jax.process_index() == 0 else True  # None: only on a terminal
-    with tqdm(total=int((~done).sum()), unit=" replicates", delay=_PATIENCE, leave=False, disable=quiet) as bar:
+    with contextlib.ExitStack() as stack:
+        stack.callback(starter.shutdown, wait=False)  # so that neither Ctrl-C nor an error waits for a step
+        total = int((~done).sum())
+        bar = stack.enter_context(tqdm(total=total, unit=" replicates", delay=PATIENCE, leave=False, disable=quiet))
         for program, blocks in steps:
             assert running is not None
-            following = next(started, None)  # keeps the devices busy while the host collects and writes
-            (own, index), found, running = program.rows(blocks), program.collect(running), following
+            if program.shared:  # every process must launch its programs, and this gather, in the same order
+                found, running = program.collect(running.result()), next(started, None)
+            else:
+                step, running = running.result(), next(started, None)
+                found = program.collect(step)
+            own, index = program.rows(blocks)
             rows, kept = program.points[own] * done.shape[1] + index, np.flatnonzero(index < done.shape[1])
             kept = kept[~done.ravel()[rows[kept]]]
             for name, value in values.items():

@@ -3,6 +3,7 @@
 import copy
 import json
 import shutil
+import threading
 from pathlib import Path
 
 import jax
@@ -12,8 +13,10 @@ import pytest
 
 import recjax as rj
 from recjax.studies import checkpoint, identity
+from recjax.studies.program import Program
 
 KEY = jax.random.key(7)
+PATIENCE = 20.0  # seconds, which only a failing test waits
 SETTINGS = {"model": rj.recursive(0.4, 2.0, 1.0), "shifts": np.arange(20.0)}
 
 
@@ -179,3 +182,65 @@ def test_what_a_fit_has_gained_since_the_release_does_not_make_another_study(fit
         name: value for name, value in now["settings"]["fit"].items() if name not in ("centre", "maximum", "groups")
     }
     assert not list(identity.differences(now | {"settings": {"fit": then}}, now))
+
+
+@pytest.fixture
+def second_start_blocks(monkeypatch):
+    """Events: that the second step is being started, that this may end, and that it has."""
+    begun, released, ended = threading.Event(), threading.Event(), threading.Event()
+    start = Program.start
+
+    def blocking(self, blocks):
+        if blocks[0] == 1:
+            begun.set()
+            released.wait(PATIENCE)
+            ended.set()
+        return start(self, blocks)
+
+    monkeypatch.setattr(Program, "start", blocking)
+    yield begun, released, ended
+    released.set()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_batch_is_written_while_the_next_step_is_being_started(
+    finished, tmp_path, monkeypatch, second_start_blocks, shared
+):
+    (begun, released, ended), write, seen = second_start_blocks, checkpoint.write, []
+
+    def watched(*arguments):
+        seen.append((begun.wait(PATIENCE), ended.is_set()))
+        write(*arguments)
+        released.set()
+
+    def collect(self, started):
+        assert not shared or released.is_set() or not begun.is_set(), "a gather must precede the next launch"
+        return jax.device_get(started)
+
+    monkeypatch.setattr(checkpoint, "write", watched)
+    monkeypatch.setattr(Program, "collect", collect)
+    monkeypatch.setattr(Program, "shared", property(lambda self: shared, lambda self, value: None), raising=False)
+    np.testing.assert_array_equal(run(tmp_path)["x"], finished[1]["x"])
+    assert (seen[0], len(batches(tmp_path))) == ((True, False), 3)
+
+
+@pytest.mark.parametrize("trouble", [KeyboardInterrupt, rj.InputError])
+def test_trouble_in_a_write_does_not_wait_for_the_next_step(tmp_path, monkeypatch, second_start_blocks, trouble):
+    begun, _, ended = second_start_blocks
+
+    def failing(*_):
+        assert begun.wait(PATIENCE)
+        raise trouble
+
+    monkeypatch.setattr(checkpoint, "write", failing)
+    with pytest.raises(trouble):
+        run(tmp_path)
+    assert not ended.is_set()
+
+
+def test_a_step_is_started_in_the_callers_precision(monkeypatch):
+    start, seen = Program.start, []
+    monkeypatch.setattr(Program, "start", lambda *given: seen.append(jax.config.jax_enable_x64) or start(*given))
+    with jax.enable_x64(False):
+        rj.study(KEY, jax.random.uniform, 4)
+    assert seen == [False]
