@@ -1,4 +1,5 @@
 # Sized for a GPU or a cluster: 10^10 to 10^12 simulated events, or about a million fits.
+accelerator: true  # warn if JAX has only the CPU
 paths: {replicates: 1048576}
 intensity: {replicates: 131072}
 mean: {replicates: 1048576}

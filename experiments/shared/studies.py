@@ -1,6 +1,8 @@
 """What the simulation experiments share: running a study from the config, and showing what became of it."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -37,6 +39,7 @@ class Runner:
             raise rj.InputError(f"study.{min(unknown)} is not an option. `recjax --cfg job` lists them.")
         self.studies: dict[str, rj.Study] = {}
         _join_cluster(job)
+        _warn_of_cpu(job)
 
     def key(self, name: str) -> jax.Array:
         """The key of the study with this name. It does not depend on which other studies are run."""
@@ -138,6 +141,17 @@ def _terms(case: Any) -> dict[str, jax.Array]:
         "productivity": case.productivity,
         "background": case.background / case.intensity,
     }
+
+
+def _warn_of_cpu(job: Job) -> None:
+    """At once, and again in the report, which may be days away."""
+    if OmegaConf.select(job.config, "scale.accelerator") and jax.default_backend() == "cpu":
+        message = (
+            "scale=large is sized for a GPU, but JAX is running on the CPU, where it can take days. Check the cuda "
+            "extra, the driver and JAX_PLATFORMS. If the CPU is meant, set scale.accelerator=false."
+        )
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
+        warnings.warn(message, rj.RecjaxWarning, stacklevel=2)
 
 
 def _join_cluster(job: Job) -> None:

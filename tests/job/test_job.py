@@ -6,10 +6,12 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import recjax as rj
+from recjax.experiments.shared.studies import Runner
 from recjax.job.tuning import cache_folder
 
 LINE_LIST = """name;source;time;x;size
@@ -105,3 +107,19 @@ def test_damaged_cache_entries_are_replaced_and_the_others_kept(tmp_path, variab
     empty.write_bytes(b"")
     zeroed.write_bytes(bytes(zeroed.stat().st_size))
     assert [hits(), hits()] == [1, 4]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "backend", "warns"),
+    [
+        (["scale=large"], "cpu", True),
+        (["scale=large"], "gpu", False),
+        (["scale=large", "scale.accelerator=false"], "cpu", False),
+        ([], "cpu", False),
+    ],
+)
+def test_a_large_run_on_the_cpu_says_so_before_any_work(job, monkeypatch, capsys, recwarn, overrides, backend, warns):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    Runner(job("experiment=lln", *overrides))
+    assert ("running on the CPU" in capsys.readouterr().err) == warns
+    assert any("running on the CPU" in str(warning.message) for warning in recwarn) == warns
