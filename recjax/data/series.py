@@ -203,7 +203,7 @@ def counted_from(events: Kind, origin: str) -> Kind:
     shift = float(clock.from_dates(str(events.origin), events.time_unit, origin))
 
     def moved(series: Kind) -> Kind:
-        times = {name: np.float64(getattr(series, name)) + shift for name in ("times", "start", "end")}
+        times = {name: np.add(getattr(series, name), shift, dtype=float) for name in ("times", "start", "end")}
         history: Any = series.history
         return series._replace(**times, history=history and moved(history))
 
