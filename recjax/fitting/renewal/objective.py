@@ -43,6 +43,7 @@ _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
 _LONG = 648  # periods, a padded length beyond which the filter's runs take longer than its compilation
 _FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
+_SMALL_GAIN = 1.0  # in log density; secants of longer steps cost a fifth more iterations, and led to lower modes
 _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
@@ -90,7 +91,7 @@ class RenewalObjective(Objective):
         return self._central(x)[0][1:3] if self._by_values() else _gradient(self, x)
 
     def rough_point(self, x: Array, near: Point) -> Point:
-        """A long series takes one-sided differences, and corrects the outer product by the steps so far."""
+        """A long series takes one-sided differences, and near a maximum corrects the outer product by its steps."""
         if not self._is_long():
             point, scores = self._central(x)
             return point._replace(hessian=-self._information(scores))
@@ -99,8 +100,8 @@ class RenewalObjective(Objective):
         scores = (terms[1:] - terms[0]).T @ linalg.inv(steps)
         information = self._information(scores)
         point = Point(x, terms[0].sum(), scores.sum(axis=0), -information, information)
-        first = near.natural is None
-        return point if first or not np.isfinite(information).all() else _corrected(self.basis, point, near)
+        close = point.value - near.value < _SMALL_GAIN and np.isfinite(information).all()
+        return _corrected(self.basis, point, near) if close else point
 
     def point(self, x: Array, near: Point) -> Point:
         """The filter's own Hessian would take minutes to compile."""
