@@ -168,7 +168,7 @@ def _batches(programs: list[Program], values: tables.Values, done: np.ndarray, s
         blocks, devices = program.blocks_of(*np.nonzero(~done[program.points])), len(program.devices)
         return ((program, blocks[at : at + devices]) for at in range(0, len(blocks), devices))
 
-    def start(program: Program, blocks: np.ndarray, x64: bool = jax.config.jax_enable_x64) -> dict[str, Array]:
+    def start(program: Program, blocks: np.ndarray, x64: bool = jax.enable_x64.value) -> dict[str, Array]:
         with jax.enable_x64(x64):  # which holds for one thread
             return program.start(blocks)
 
