@@ -20,7 +20,7 @@ from recjax.engine.renewal.filtering import Predicted
 from recjax.engine.validation import check_counts_pair
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
-from recjax.fitting.objective import NEWTON_ITERATIONS, Method, Objective, Options
+from recjax.fitting.objective import NEWTON_ITERATIONS, Method, Objective, Options, Stage
 from recjax.fitting.optimiser import LEAST_CURVATURE
 from recjax.fitting.priors import Normal, checked_priors, entries_named
 from recjax.fitting.renewal import defaults
@@ -44,6 +44,7 @@ _LANES = 64
 _LONG = 648  # periods, a padded length beyond which the filter's runs take longer than its compilation
 _FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
 _SMALL_GAIN = 1.0  # in log density; secants of longer steps cost a fifth more iterations, and led to lower modes
+_BRIEF = 3.0  # by which a second start lowers the log of the drift's persistence: about where that mode was found
 _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
@@ -80,6 +81,13 @@ class RenewalObjective(Objective):
         """On a long series `rough_point` goes all the way, and the later methods only confirm its maximum."""
         usual = Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
         return usual._replace(bhhh_steps=NEWTON_ITERATIONS, bhhh_tolerance=1e-6) if self._is_long() else usual
+
+    def stages(self) -> list[Stage]:
+        """A brief drift and a lasting one are often two modes, and the steps for a long series lean to the second."""
+        stages, brief = super().stages(), entries_named(self.mapping, "persistence")
+        if self._is_long() and len(self.starts) > 1 and brief.any():  # a single start is an earlier maximum
+            stages.append(Stage(self.starts[1] - _BRIEF * brief))
+        return stages
 
     def null_starts(self) -> Array:
         return self.starts[1:]
