@@ -20,7 +20,7 @@ from recjax.engine.renewal.filtering import Predicted
 from recjax.engine.validation import check_counts_pair
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
-from recjax.fitting.objective import Method, Objective, Options
+from recjax.fitting.objective import NEWTON_ITERATIONS, Method, Objective, Options, Stage
 from recjax.fitting.optimiser import LEAST_CURVATURE
 from recjax.fitting.priors import Normal, checked_priors, entries_named
 from recjax.fitting.renewal import defaults
@@ -41,6 +41,10 @@ from recjax.model import (
 
 _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
+_LONG = 648  # periods, a padded length beyond which the filter's runs take longer than its compilation
+_FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
+_SMALL_GAIN = 1.0  # in log density; secants of longer steps cost a fifth more iterations, and led to lower modes
+_BRIEF = 3.0  # by which a second start lowers the log of the drift's persistence: about where that mode was found
 _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
@@ -74,7 +78,16 @@ class RenewalObjective(Objective):
         return in_batches(self._rows, x[None], _LANES)[1][0]
 
     def method(self) -> Method:
-        return Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
+        """On a long series `rough_point` goes all the way, and the later methods only confirm its maximum."""
+        usual = Method(tolerance=1e-4 if self.few else 1e-3, least_radius=1e-6, bfgs_steps=10, bhhh_steps=6 * self.few)
+        return usual._replace(bhhh_steps=NEWTON_ITERATIONS, bhhh_tolerance=1e-6) if self._is_long() else usual
+
+    def stages(self) -> list[Stage]:
+        """A brief drift and a lasting one are often two modes, and the steps for a long series lean to the second."""
+        stages, brief = super().stages(), entries_named(self.mapping, "persistence")
+        if self._is_long() and len(self.starts) > 1 and brief.any():  # a single start is an earlier maximum
+            stages.append(Stage(self.starts[1] - _BRIEF * brief))
+        return stages
 
     def null_starts(self) -> Array:
         return self.starts[1:]
@@ -83,12 +96,20 @@ class RenewalObjective(Objective):
         return self._terms(vectors).sum(axis=1) if self.few else super().values(vectors)
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
-        return self.rough_point(x, None)[1:3] if self._by_values() else _gradient(self, x)
+        return self._central(x)[0][1:3] if self._by_values() else _gradient(self, x)
 
-    def rough_point(self, x: Array, near: Point | None) -> Point:
-        point, scores = hessians.from_values(self._terms, x, self.basis / 30, second=False)
-        back = linalg.inv(self.basis)
-        return point._replace(hessian=-scores[:-1].T @ scores[:-1] - back.T @ back / 4)
+    def rough_point(self, x: Array, near: Point) -> Point:
+        """A long series takes one-sided differences, and near a maximum corrects the outer product by its steps."""
+        if not self._is_long():
+            point, scores = self._central(x)
+            return point._replace(hessian=-self._information(scores))
+        steps = _FORWARD_STEP * hessians.standard_axes(self.basis, near.hessian)
+        terms = self._terms(np.vstack([x, x + steps.T]))
+        scores = (terms[1:] - terms[0]).T @ linalg.inv(steps)
+        information = self._information(scores)
+        point = Point(x, terms[0].sum(), scores.sum(axis=0), -information, information)
+        close = point.value - near.value < _SMALL_GAIN and np.isfinite(information).all()
+        return _corrected(self.basis, point, near) if close else point
 
     def point(self, x: Array, near: Point) -> Point:
         """The filter's own Hessian would take minutes to compile."""
@@ -118,6 +139,17 @@ class RenewalObjective(Objective):
     def _by_values(self) -> bool:
         return self.differenced and not is_staged(self)
 
+    def _is_long(self) -> bool:
+        return self._by_values() and self.data.edges.shape[-1] - 1 > _LONG
+
+    def _central(self, x: Array) -> tuple[Point, Array]:
+        return hessians.from_values(self._terms, x, self.basis / 30, second=False)
+
+    def _information(self, scores: Array) -> Array:
+        """The outer product of the periods' scores, with the precision of the default priors."""
+        back = linalg.inv(self.basis)
+        return scores[:-1].T @ scores[:-1] + back.T @ back / 4
+
     def _rows(self, vectors: Array) -> tuple[Array, Array]:
         return _rows(self._replace(data=None, few=False, differenced=False), vectors)
 
@@ -128,7 +160,8 @@ class RenewalObjective(Objective):
             rows, priors = self._rows(some)
             return pick(_side_by_side(rows, self.mapping.template, self.data), priors)
 
-        return in_batches(batch, vectors, _LANES)
+        one_gradient = 8 * (len(entries(self.mapping.template)) // 8 + 1)  # in whole vector registers
+        return in_batches(batch, vectors, one_gradient if self._is_long() else _LANES)
 
     def _terms(self, vectors: Array) -> Array:
         """Each period's log-probability and last the log prior, for each row."""
@@ -155,8 +188,23 @@ def padded_counts(counts: Counts) -> Counts:
     """With unreported periods added, up to one of a few lengths, so that series of like length share compiled code."""
     length = 64
     while length < counts.edges.shape[-1] - 1:
-        length = length * 3 // 2 if length > 100 else 2 * length
+        length += length if length < 100 else length // 2 if length < _LONG else length // 8
     return unlabelled(padded(counts, length))
+
+
+def _corrected(basis: Array, point: Point, near: Point) -> Point:
+    """A structured quasi-Newton update. Each point has the outer product of its scores as `natural`.
+
+    The Hessian of `near` is carried over by the map that takes the one product to the other, and then updated by BFGS.
+    So it follows the curvature as that changes, which BFGS alone has to learn again, one direction at a time.
+    """
+    curvatures, directions = linalg.eigh(basis.T @ near.natural @ basis)
+    axes = basis @ directions / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))
+    ratios, turn = linalg.eigh(axes.T @ point.natural @ axes)
+    carry = linalg.solve(axes.T, turn * np.sqrt(abs(ratios)) @ turn.T @ axes.T)
+    old, step, change = -carry @ near.hessian @ carry.T, point.x - near.x, near.gradient - point.gradient
+    along, seen = np.outer(old @ step, old @ step) / (step @ old @ step), step @ change
+    return point._replace(hessian=along - old - (np.outer(change, change) / seen if seen > 0 else along / 2))
 
 
 def _scaling(mapping: Unconstrained) -> np.ndarray:
