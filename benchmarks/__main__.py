@@ -35,7 +35,7 @@ ON_REQUEST = (
         own_studies.sequences,
         own_studies.bootstrap,
     ),
-    gpu.gpu_compiler,
+    *(gpu.gpu_compiler, studies.same_maxima),
     *(likelihood.space, likelihood.heavy_tail, fitting.large, studies.billion),
     *(groups.ten_groups, groups.hundred_groups, groups.many_groups),
     *(counts.hundred_weeks, counts.daily_counts, counts.many_districts, counts.reproduction),

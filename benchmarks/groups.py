@@ -7,10 +7,21 @@ import jax
 import numpy as np
 
 import recjax as rj
-from benchmarks import peers
+from benchmarks import peers, release
 from benchmarks.timing import peak_gigabytes, race, target
 
 EVENTS = 10**6
+_FIRST_FIT = """
+import json, sys, time, warnings, jax, numpy as np, recjax as rj
+jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore")
+size = json.load(sys.stdin)
+model = rj.coupled(np.full(size, 0.1), 0.5 * np.eye(size) + 0.2 / size, 1.0, 0.2)
+events = rj.simulate(jax.random.key(0), model, 500.0)
+began = time.perf_counter()
+fit = rj.fit(events)
+print(json.dumps([time.perf_counter() - began, events.total, len(fit.free), fit.converged]))
+"""
 
 
 def simulated(size: int, alpha: float | None) -> tuple[rj.Model, rj.Events]:
@@ -68,3 +79,15 @@ def hundred_groups() -> None:
     gradient = jax.jit(jax.value_and_grad(rj.log_likelihood))
     race({"recjax, recursive": lambda: gradient(model, events)}, 1, 1e9 / EVENTS, "ns per event, with gradient")
     target("Peak memory, GB", peak_gigabytes(), most=2)
+
+
+def many_groups() -> None:
+    """The first default fit to 10 and to 100 groups of about 230 simulated events, each in a new process"""
+    seconds = []
+    for size in (10, 100):
+        taken, events, free, converged = release.run(_FIRST_FIT, size)
+        print(
+            f"- {size} groups, {events:,} events, {free} parameters: {taken:.1f} s; converged: {converged}", flush=True
+        )
+        seconds.append(taken)
+    target("A hundred groups over ten", seconds[1] / seconds[0], most=6)

@@ -42,7 +42,7 @@ def cost(function: Callable[..., Any], arguments: Any, counted_on: Any) -> tuple
         jax.eval_shape(lambda: arguments),
     )
     with _numbered(None):
-        compiled = jax.jit(function).lower(*forms).compile()
+        compiled: Any = jax.jit(function).lower(*forms).compile()
     with _numbered(taken):
         result = jax.device_get(jax.jit(function)(*counted_on))
         jax.effects_barrier()
@@ -103,7 +103,10 @@ def _walk(text: str, taken: Counter[str]) -> tuple[int, int]:
                 else:
                     names = called.get("branch_computations") or "{false_computation}, %{true_computation}"
                     names = names.format_map(called).split(", %")
-                    parts, waits = {one: taken[f"{label[1]}.{at}"] if label else times for at, one in enumerate(names)}, times
+                    parts, waits = (
+                        {one: taken[f"{label[1]}.{at}"] if label else times for at, one in enumerate(names)},
+                        times,
+                    )
                 total["waits"] += waits
                 for part in parts.items():
                     visit(*part)

@@ -10,10 +10,17 @@ import jax
 import numpy as np
 
 import recjax as rj
-from benchmarks import peers, series
-from benchmarks.timing import peak_gigabytes, race, target
+from benchmarks import peers, release, series
+from benchmarks.timing import check_against_cpu, peak_gigabytes, race, target
 
 END = 1000.0  # about 2,000 events
+_TARGETS = ("simulate", "Simulation on all devices", 0, 2), ("and fit", "Simulate and fit on one device", 1, 8)
+_MAXIMA = """
+import json, jax, recjax as rj
+jax.config.update("jax_enable_x64", True)
+study = rj.study(jax.random.key(0), rj.studies.estimates, 4096, {{"model": {model}, "end": {end}}})
+print(json.dumps(study["log_likelihood"].tolist()))
+"""
 
 
 def simulation() -> None:
@@ -58,6 +65,11 @@ def throughput() -> None:
         process.simulate()
         return process.n_total_jumps
 
+    def few() -> Any:
+        return jax.jit(jax.vmap(partial(rj.studies.estimates, model=model, end=END)))(jax.random.split(key, 64))
+
+    if jax.default_backend() != "cpu":
+        check_against_cpu("A step of a study", few(), few)
     rows: dict[str, Callable[[], tuple[float, float]]] = {}
     for devices in sorted({1, jax.device_count()}):
         rows[f"simulate: recjax on {devices}"] = partial(ours, rj.studies.totals, 32768, devices, horizons=[END])
@@ -78,9 +90,28 @@ def throughput() -> None:
         pace[name] = seconds / events
         print(f"| {name} | {1 / seconds:,.0f} | {1e9 * pace[name]:,.1f} |")
     print()
-    for work, label, least in [("simulate", "Simulation", 2), ("and fit", "Simulate and fit", 3)] if rust else []:
-        reached = pace[f"{work}: hawkes-rs"] / pace[f"{work}: recjax on {jax.device_count()}"]
+    for work, label, devices, least in _TARGETS if rust else []:
+        reached = pace[f"{work}: hawkes-rs"] / pace[f"{work}: recjax on {devices or jax.device_count()}"]
         target(f"{label}, times hawkes-rs", reached, least=least)
+
+
+def same_maxima() -> None:
+    """The maxima of a study's fits, beside those of release 0.2.0 and of hawkes-rs"""
+    for name, text in (("Hawkes", f"rj.hawkes{series.HAWKES}"), ("recursive", f"rj.recursive{series.STANDARD}")):
+        found = release.both(_MAXIMA.format(model=text, end=END))
+        ours, theirs = np.array(found["recjax"]), np.array(found.get("release", np.nan))
+        target(
+            f"{name}, share of {len(ours):,} with the release's maximum",
+            np.mean(abs(ours - theirs) < 1e-6),
+            least=0.999,
+        )
+    if rust := peers.package("hawkes.univariate"):
+        model, keys = rj.hawkes(*series.HAWKES), jax.random.split(jax.random.key(0), 2048)
+        paths = jax.vmap(lambda key: rj.simulate(key, model, END))(keys)
+        ours = jax.vmap(lambda events: rj.solve(events, rj.hawkes(1.0, 0.5, 0.3)).log_likelihood)(paths)
+        rows = zip(np.asarray(paths.times), np.asarray(paths.count), strict=True)
+        theirs = np.array([-rust.fit(times[:count].copy(), END).negative_log_likelihood for times, count in rows])
+        target("Share of 2,048 with the maximum of hawkes-rs", float(np.mean(abs(ours - theirs) < 1e-4)), least=0.999)
 
 
 def billion() -> None:

@@ -16,9 +16,10 @@ _TILES, _NARROWEST = 8, 16  # in a batch; and members of a tile, below which a C
 def uneven_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], first: Any) -> Any:
     """A while loop for a costly step. Under `vmap` a CPU gathers the members that go on into tiles, and skips the rest.
 
-    A GPU takes the whole batch, since each tile would repeat the step's launches.
+    A GPU takes the whole batch, since each tile would repeat the step's launches. So does a `shard_map` that checks
+    how values vary, which a study's does not.
     """
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or modes.in_shard_map():
         return modes.while_loop(going, step, first)
     return modes.while_loop(going, lambda state: _if_needed(going(state), lambda: step(state)), first)
 
@@ -48,5 +49,5 @@ def _if_needed(needed: Array, function: Callable[[], Any]) -> Any:
         return modes.fori_loop(0, -(-needed.sum() // width), tile, blank)
 
     call = jax.custom_batching.custom_vmap(lambda _, operands: run(operands))
-    call.def_vmap(lambda *given: (modes.varying(in_tiles)(*given), [True] * len(traced.out_avals)))
+    call.def_vmap(lambda *given: (modes.standard(in_tiles)(*given), [True] * len(traced.out_avals)))
     return jax.tree.unflatten(jax.tree.structure(shapes), call(needed, traced.consts))

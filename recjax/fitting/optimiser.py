@@ -12,6 +12,7 @@ import numpy as np
 
 from recjax.core import Array, linalg, modes, select
 from recjax.core.compiling import array_module, in_turn, repeat, when
+from recjax.fitting import progress
 from recjax.fitting.hessians import Point
 from recjax.fitting.objective import Objective, dot
 
@@ -62,7 +63,8 @@ def optimise(
     if optimizer is not None or not method.bfgs_steps:
         return newton(objective, start, free, limit, rival, optimizer)
     if method.bhhh_steps:
-        steps = xp.where(xp.any(start.hessian != 0), 0, xp.minimum(limit, method.bhhh_steps))
+        spared = xp.any(start.hessian != 0) & (method.bhhh_tolerance >= method.tolerance)  # if they only come near
+        steps = xp.where(spared, 0, xp.minimum(limit, method.bhhh_steps))
         start, _, spent = newton(objective, start, free, steps, hessian="BHHH")
     near = newton(objective, start, free, method.bfgs_steps * limit, hessian="BFGS")
     wanted = xp.all(free) & (near.point.value > (rival.point.value if rival else -np.inf) - 1e-3)
@@ -96,6 +98,7 @@ def newton(
     }[hessian]
 
     def iterate(loop: _Loop) -> _Loop:
+        progress.step(loop.point.value, free)
         trial, memory = (loop.trial, None) if optimizer is None else descend(loop)
         tried = evaluate(trial, loop.point)
         behind = xp.fmax(highest - xp.fmax(tried.value, loop.point.value), 0.0) if method.slack else 0.0

@@ -11,6 +11,9 @@ import pytest
 from scipy import optimize, stats
 
 import recjax as rj
+from recjax.fitting.events.defaults import event_objective
+from recjax.fitting.objective import Options
+from recjax.fitting.optimiser import optimise
 from recjax.model import parts_of
 
 pytestmark = pytest.mark.filterwarnings("error::recjax.RecjaxWarning")
@@ -226,3 +229,15 @@ def test_the_law_of_the_marks_is_fitted_and_checked_before_a_forecast(events):
     assert found.model.marks.mark_rate == pytest.approx(0.5, rel=3 / np.sqrt(150))
     with pytest.raises(rj.InputError, match="reference=0"):
         rj.forecast(jax.random.key(0), found)
+
+
+def test_a_search_stops_once_it_is_bound_for_the_known_maximum():
+    events = rj.simulate(jax.random.key(0), model := rj.recursive(0.1, 2.0, 1.0, 1.0), 200.0)
+    objective = event_objective(events, model, Options()).ready()
+    free = np.ones(4, bool)
+    best, alone = (optimise(objective, objective.unvisited(objective.starts[at]), free, 200) for at in (3, 17))
+    assert alone.point.value == pytest.approx(best.point.value, abs=1e-8)
+    start = objective.unvisited(objective.starts[17])
+    assert optimise(objective, start, free, 200, best).iterations <= alone.iterations - 2
+    for unsure in (best._replace(status=rj.Status.STALLED), best._replace(point=best.point._replace(value=-1e6))):
+        assert optimise(objective, start, free, 200, unsure).iterations == alone.iterations

@@ -1,4 +1,4 @@
-"""What can be checked for a GPU without one: that the code lowers for CUDA, and that float32 is accurate."""
+"""What can be checked for a GPU without one: that its code lowers for CUDA and is right, and in float32 too."""
 
 import re
 
@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import recjax as rj
+from benchmarks.timing import race, traced_for
+from recjax.engine.recursion import scan
+from recjax.simulation import randomness
 
 KEY = jax.random.key(0)
 MODEL = rj.recursive(0.4, 2.0, 1.0)
@@ -73,3 +77,60 @@ def test_float32_keeps_time_and_counts_past_its_own_resolution():
         total = float(rj.simulate_totals(KEY, MODEL, [end], 1)[0, 0])
     assert total > 2**24
     assert abs(total - 2.4 * end) < 4 * np.sqrt(8.94 * end)  # the variance limit of this model
+
+
+def sequences():
+    random = np.random.default_rng(0)
+    return rj.Events.stack([rj.Events.from_times(random.uniform(0, 99, 40 * n), 0.0, 99.0) for n in range(20)])
+
+
+def tied(count, **columns):
+    random = np.random.default_rng(0)
+    columns = {name: random.integers(3, size=count) for name in columns}
+    return rj.Events.from_times(random.uniform(0, count / 3, count).round(1), 0.0, count / 3, **columns).window(5.0)
+
+
+@pytest.mark.fast_path
+@pytest.mark.parametrize(
+    ("model", "events"),
+    [
+        (rj.hawkes(0.4, 0.9, 0.002), lambda: tied(9001)),
+        (rj.hawkes(0.4, 0.5, 1.0), lambda: tied(129)),
+        (rj.hawkes(0.4, 0.5, 1.0), sequences),
+        (rj.coupled([0.3, 0.2, 0.1], 0.2 * np.eye(3) + 0.1, 1.0), lambda: tied(17_001, group=True)),
+    ],
+    ids=["long memory", "one lane", "packed", "groups"],
+)
+def test_the_loops_for_a_gpu_match_the_plain_scan(model, events):
+    def plain(model, events):
+        def one(series):
+            path, rows = scan.run(model, series), scan.rows_of(model, scan.Columns.of(series))
+            owed = scan.still_owed(model, path.last, series.layout.tail, True)
+            mass = jnp.sum(model.params["mu"]) * series.layout.duration
+            return jnp.sum(rows.counted * jnp.log(path.seen.intensity)) - path.seen.spent.sum() - owed - mass
+
+        return jax.vmap(one)(events).sum() if np.ndim(events.count) else one(events)
+
+    expected = jax.jit(jax.value_and_grad(plain))(model, events := events())
+    with traced_for("gpu"):
+        method = "auto" if model.coupling else "lanes"
+        found = jax.jit(jax.value_and_grad(lambda *pair: rj.log_likelihood(*pair, method=method)))(model, events)
+    jax.tree.map(lambda left, right: np.testing.assert_allclose(left, right, rtol=1e-8), found, expected)
+
+
+def test_a_gpus_samplers_have_the_right_laws():
+    shapes, rates = np.array([0.05, 0.7, 1.0, 4.0, 1e9]), np.array([0.01, 3.0, 9.99, 10.0, 37.5, 9999.0])
+    with traced_for("gpu"):
+        gammas = jax.jit(randomness.gamma)(KEY, np.tile(shapes, (20_000, 1)))
+        counts = jax.jit(randomness.poisson)(KEY, np.tile(rates, (20_000, 1)))
+        assert randomness.poisson(KEY, jnp.zeros(())) == 0
+    within = np.random.default_rng(0).random(counts.shape) * stats.poisson.pmf(counts, rates)
+    levels = np.hstack([stats.gamma.cdf(gammas, shapes), stats.poisson.cdf(counts - 1, rates) + within])
+    assert stats.kstest(levels, "uniform").pvalue.min() > 0.001
+
+
+def test_the_benchmark_stops_at_a_result_that_is_not_the_cpus():
+    with traced_for("gpu"):
+        assert race({"same": lambda: {"sum": jnp.arange(3.0).sum()}}, 1, 1, "")["same"].result == {"sum": 3}
+        with pytest.raises(AssertionError, match="wrong differs from the CPU's"):
+            race({"wrong": lambda: 1.0 + 1e-4 * (jax.default_backend() == "gpu")}, 1, 1, "")

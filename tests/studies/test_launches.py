@@ -1,7 +1,7 @@
 """What XLA's GPU compiler makes of our programs. `scripts/with-gpu-compiler` provides it.
 
 The steps of studies are compiled at full width, and their loops counted on a few replicates. The slowest of 65,536
-takes about half as many launches again, so the limits here are below the benchmark's. Each result is compared with a CPU's.
+takes about half as many launches again, so that limit is below the benchmark's. Results are compared with a CPU's.
 """
 
 import importlib.util
@@ -18,6 +18,12 @@ pytestmark = [
     pytest.mark.skipif(not importlib.util.find_spec("jax_cuda13_plugin"), reason="needs scripts/with-gpu-compiler"),
     pytest.mark.long_running,
 ]
+
+
+@pytest.fixture(autouse=True)
+def no_cache():
+    """Code for a device that is not there cannot be loaded again."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
 
 
 def test_loops_are_counted_as_they_run():
