@@ -78,7 +78,7 @@ def in_batches(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """`function` of the rows. On the host it takes `size` at a time, so that it compiles once for any number."""
     if is_staged(rows):
         return function(rows)
-    batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    batches = rows[np.minimum(np.arange(len(rows) + -len(rows) % size), len(rows) - 1).reshape(-1, size)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *map(function, batches))
 
 

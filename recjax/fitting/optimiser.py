@@ -65,8 +65,8 @@ def optimise(
     if method.bhhh_steps:
         spared = xp.any(start.hessian != 0) & (method.bhhh_tolerance >= method.tolerance)  # if they only come near
         steps = xp.where(spared, 0, xp.minimum(limit, method.bhhh_steps))
-        start, _, spent = newton(objective, start, free, steps, hessian="BHHH")
-    near = newton(objective, start, free, method.bfgs_steps * limit, hessian="BFGS")
+        start, _, spent = newton(objective, start, free, steps, rival, hessian="BHHH")
+    near = newton(objective, start, free, method.bfgs_steps * limit, rival, hessian="BFGS")
     wanted = xp.all(free) & (near.point.value > (rival.point.value if rival else -np.inf) - 1e-3)
     found = newton(objective, near.point, free, xp.where(wanted, xp.minimum(limit, _FINAL_STEPS), 0))
     return select(wanted, found, near)._replace(iterations=spent + near.iterations + found.iterations)

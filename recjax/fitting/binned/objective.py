@@ -94,9 +94,10 @@ class FilterObjective(Objective):
         return candidates[xp.argmax(self.values(candidates))]
 
     def values(self, vectors: Array) -> Array:
-        """Those too fast to be worth running come last."""
+        """Those too fast to be worth running come last. The fastest kernel of a batch sets its cost, so they are sorted."""
         xp, pace = array_module((self, vectors)), self.lanes(vectors).pace
-        found = self.terms(vectors, xp.fmax(FASTEST / 2, 1.01 * xp.nanmin(xp.append(pace, 4 * FASTEST)))).sum(axis=1)
+        order, fastest = xp.argsort(-pace), xp.fmax(FASTEST / 2, 1.01 * xp.nanmin(xp.append(pace, 4 * FASTEST)))
+        found = self.terms(vectors[order], fastest).sum(axis=1)[xp.argsort(order)]
         return xp.where(xp.isnan(found), -np.inf, found)
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
