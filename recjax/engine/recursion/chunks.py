@@ -20,7 +20,7 @@ from recjax.engine.recursion import scan
 from recjax.engine.recursion.scan import Columns, Row, State
 from recjax.model import Model, couplings, group_count, over_groups
 
-_LEAST_BURN_IN, _BURN_IN_SHARE = 512, 16  # rows, for each ten groups; and a chunk over its burn-in, at most
+_LEAST_BURN_IN, _BURN_IN_SHARE = 512, 8  # rows, for each ten groups; and a chunk over its burn-in, at most
 LONG_CHUNK = 4  # burn-ins at least. A GPU has threads to spare, so there a chunk is as short as its burn-in.
 _FEWEST, _MOST_ON_CPU = 8, 128  # chunks
 _RUN, _RUN_ALONE = 16, 64  # steps that reverse mode recomputes together, in a CPU's cache: of chunks, and of one series
