@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from recjax.core import modes
 from recjax.core.pytree import Array
 
-_TILES, _NARROWEST = 8, 16  # in a batch; and members of a tile, below which a CPU's vector loops are too short
+_TILES, _NARROWEST = (
+    8,
+    16,
+)  # in a batch, and members of one; 4 tiles were 4% faster for even fits, but slow ones cost more
 
 
 def uneven_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], first: Any) -> Any:

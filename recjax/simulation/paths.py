@@ -216,8 +216,9 @@ def _in_lanes(
     count = jnp.searchsorted(drawn.elapsed, duration, side="right").astype(jnp.int32)
     complete = (drawn.elapsed[count] > duration) & in_range(model)
     outcome = jnp.where(complete, Outcome.COMPLETE, Outcome.TRUNCATED).astype(jnp.int32)
-    live, last = jnp.arange(rows) < count, jax.tree.map(lambda column: column[count - 1] * (count > 0), drawn)
-    drawn = jax.tree.map(lambda column, padding: jnp.where(live, column[:rows], padding), drawn, last._replace(gap=0.0))
+    live = jnp.arange(rows) < count
+    last = jax.tree.map(lambda column: jnp.where(count > 0, column[count - 1], jnp.zeros_like(column[0])), drawn)
+    drawn = jax.tree.map(lambda column, padding: jnp.where(live, column, padding), drawn, last._replace(gap=0.0))
     return _as_events(drawn, last.elapsed, count, outcome, process, end, history)
 
 

@@ -66,3 +66,8 @@ def test_lanes_that_take_one_replicate_after_another_give_each_its_own_total(mod
 def test_replicates_of_an_rbg_key_differ():
     totals = rj.simulate_totals(jax.random.key(0, impl="rbg"), rj.hawkes(1.0, 0.5, 1.0), np.arange(1, 21) * 9.0, 1000)
     assert len(np.unique(totals, axis=0)) == 1000
+
+
+def test_a_window_without_events_has_finite_padding():
+    events = rj.simulate(jax.random.key(0), rj.hawkes(1e-9, 0.5, 1.0), 3.0, capacity=70_001)
+    assert (events.count, events.layout.tail, events.times.max()) == (0, 3.0, 0.0)

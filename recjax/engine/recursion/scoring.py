@@ -236,11 +236,9 @@ def with_lanes(events: Events) -> Events:
 
 def is_cut(events: Events) -> bool:
     """Whether a pass over these events may take several sweeps, to join their lanes."""
-    return (
-        events.times.size >= LONG_SERIES or isinstance(events, Sequences)
-        if np.ndim(events.count)
-        else _lane_count(events) > 1
-    )
+    if np.ndim(events.count):
+        return isinstance(events, Sequences) or events.times.size >= LONG_SERIES
+    return _lane_count(events) > 1
 
 
 def _lane_count(events: Events) -> int:

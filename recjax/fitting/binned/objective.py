@@ -94,7 +94,7 @@ class FilterObjective(Objective):
         return candidates[xp.argmax(self.values(candidates))]
 
     def values(self, vectors: Array) -> Array:
-        """Those too fast to be worth running come last. The fastest kernel of a batch sets its cost, so they are sorted."""
+        """Those too fast to be worth running come last. They are run by pace, as a batch waits for its fastest."""
         xp, pace = array_module((self, vectors)), self.lanes(vectors).pace
         order, fastest = xp.argsort(-pace), xp.fmax(FASTEST / 2, 1.01 * xp.nanmin(xp.append(pace, 4 * FASTEST)))
         found = self.terms(vectors[order], fastest).sum(axis=1)[xp.argsort(order)]

@@ -41,7 +41,7 @@ from recjax.model import (
 
 _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
-_LONG = 648  # periods, a padded length beyond which the filter's runs take longer than its compilation
+_LONG = 972  # periods, a padded length; at 720, the search for long series was no faster than the other
 _FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
 _SMALL_GAIN = 1.0  # in log density; secants of longer steps cost a fifth more iterations, and led to lower modes
 _BRIEF = 3.0  # by which a second start lowers the log of the drift's persistence: about where that mode was found
