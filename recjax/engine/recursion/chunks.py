@@ -23,7 +23,7 @@ from recjax.model import Model, couplings, group_count, over_groups
 _LEAST_BURN_IN, _BURN_IN_SHARE = 512, 8  # rows, for each ten groups; and a chunk over its burn-in, at most
 LONG_CHUNK = 4  # burn-ins at least. A GPU has threads to spare, so there a chunk is as short as its burn-in.
 _FEWEST, _MOST_ON_CPU = 8, 128  # chunks
-_RUN, _RUN_ALONE = 16, 64  # steps that reverse mode recomputes together, in a CPU's cache: of chunks, and of one series
+_RUN = 64  # steps that reverse mode recomputes together
 _LITTLE = 1e-3  # cases in a state; with none, a background of 0 would leave no intensity
 
 
@@ -39,8 +39,8 @@ def total(model: Model, events: Events, first: Array) -> tuple[Array, Array]:
         model = model._replace(coupling=couplings.Matrix(np.ones((1, 1)))._replace(kappa=model.coupling.matrix()))
 
     def whole(_: Any = None) -> tuple[Array, Array]:
-        rows = jnp.arange(-(-len(events.times) // _RUN_ALONE) * _RUN_ALONE, dtype=jnp.int32)
-        swept = _sweep(model, scan.init(model, first), _columns(events, rows), _RUN_ALONE)
+        rows = jnp.arange(-(-len(events.times) // _RUN) * _RUN, dtype=jnp.int32)
+        swept = _sweep(model, scan.init(model, first), _columns(events, rows))
         return swept.total, scan.excited(model, *swept.state)
 
     burn_in = _LEAST_BURN_IN * max(round(group_count(model) / 10), 1)  # more groups have more events in a mean delay
@@ -60,7 +60,7 @@ def _in_chunks(model: Model, events: Events, first: Array, count: int, burn_in: 
     burn_in, offsets = max(steps // (_BURN_IN_SHARE * _RUN) * _RUN, burn_in), steps * np.arange(count, dtype=np.int32)
     columns, later = _columns(events, jnp.arange(-burn_in, steps, dtype=jnp.int32)[:, None] + offsets), offsets > 0
     empty = scan.init(model, jnp.where(later[:, None], _LITTLE, first[..., None, :]))
-    swept = _sweep(model, empty, columns, _RUN, burn_in)
+    swept = _sweep(model, empty, columns, burn_in)
     starts, ends = scan.excited(model, *swept.start), scan.excited(model, *swept.state)
     # A state of next to nothing joins at once, but its derivatives do so only if the kernel forgets over the burn-in.
     span = columns.gap[:burn_in].sum(axis=0)
@@ -72,7 +72,7 @@ def _in_chunks(model: Model, events: Events, first: Array, count: int, burn_in: 
     return (swept.total.sum(), ends[..., jnp.maximum(live.sum() - 1, 0), :]), joined
 
 
-def _sweep(model: Model, state: State, columns: Columns, run: int, burn_in: int = 0) -> _Sweep:
+def _sweep(model: Model, state: State, columns: Columns, burn_in: int = 0) -> _Sweep:
     @partial(jax.checkpoint, prevent_cse=False)
     def advance(carry: tuple[State, Array], row: Row) -> tuple[tuple[State, Array], None]:
         state, seen = scan.step(model, carry[0], row)
@@ -87,9 +87,9 @@ def _sweep(model: Model, state: State, columns: Columns, run: int, burn_in: int 
         state, total = modes.scan(advance, (sweep.state, jnp.where(begins, 0.0, sweep.total)), rows, fused=True)[0]
         return _Sweep(state, total, select(begins, lax.stop_gradient(sweep.state), sweep.start)), None
 
-    runs = jax.tree.map(lambda table: table.reshape(-1, run, *table.shape[1:]), columns)
+    runs = jax.tree.map(lambda table: table.reshape(-1, _RUN, *table.shape[1:]), columns)
     first = _Sweep(state, jnp.zeros(columns.gap.shape[1:]), lax.stop_gradient(state))
-    return modes.scan(through, first, (np.arange(len(runs.gap)) * run == burn_in, runs))[0]
+    return modes.scan(through, first, (np.arange(len(runs.gap)) * _RUN == burn_in, runs))[0]
 
 
 def _columns(events: Events, rows: Array) -> Columns:
