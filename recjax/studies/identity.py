@@ -9,6 +9,7 @@ import importlib.metadata
 import inspect
 import json
 import textwrap
+import tokenize
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -95,7 +96,7 @@ def _code(function: Any) -> dict[str, str]:
     found = {"name": getattr(function, "__name__", type(function).__name__)}
     ours = (getattr(function, "__module__", None) or "").partition(".")[0] == "recjax"
     if not ours and found["name"] != "<lambda>":  # the source of a lambda is the whole line around it
-        with contextlib.suppress(OSError, TypeError, SyntaxError):
+        with contextlib.suppress(OSError, TypeError, SyntaxError, tokenize.TokenError):
             found["source"] = _digest(_spelled(ast.parse(textwrap.dedent(inspect.getsource(function)))))
     return found
 

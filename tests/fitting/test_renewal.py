@@ -107,8 +107,8 @@ def test_huge_counts_have_the_errors_of_large_ones():
 
 
 def test_a_test_against_hawkes_whose_search_failed_says_so(places, monkeypatch):
-    def brief_if_held(own, start, free, limit, real=optimiser.newton, **options):
-        return real(own, start, free, limit if free.all() else min(limit, 1), **options)
+    def brief_if_held(own, start, free, limit, *more, real=optimiser.newton, **options):
+        return real(own, start, free, limit if free.all() else min(limit, 1), *more, **options)
 
     monkeypatch.setattr(optimiser, "newton", brief_if_held)
     assert said(rj.fit(places), "alpha held at 0 did not converge")
