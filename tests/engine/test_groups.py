@@ -113,3 +113,13 @@ def test_history_and_stacks_follow_the_names_of_groups():
     counts = rj.Counts.from_events(events, [1.0, 2.5, 3.0])
     assert (counts.groups, counts.values.tolist()) == (("a", "b"), [[1, 0], [0, 0]])
     assert counts.spread().group.tolist() == [0]
+
+
+def test_the_expected_cases_store_no_table_of_events_by_groups():
+    model, count = rj.coupled(np.ones(50), np.full((50, 50), 0.01), 1.0), 5000
+    events = rj.Events.from_times(np.arange(count) / 50, 0.0, 100.0, group=np.arange(count) % 50)
+    compiled = jax.jit(scan.expected_cases).lower(model, events).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * count * 50 / 4
+    path = scan.run(model, events)
+    spent = path.seen.spent.sum() + scan.still_owed(model, path.last, events.layout.tail, True)
+    np.testing.assert_allclose(compiled(model, events), (spent, np.sum(1 / path.seen.intensity)), rtol=1e-12)

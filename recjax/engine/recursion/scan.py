@@ -4,8 +4,9 @@ Ties need no branch. In one series, simultaneous events put their whole weight o
 intensity from before them. With groups or marks, their offspring wait beside the state until time moves on.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from recjax.core import Array, modes
@@ -144,13 +145,16 @@ def run(model: Model, events: Events) -> Path:
 
 def expected_cases(model: Model, events: Events) -> tuple[Array, Array]:
     """The excitation's integral over the window, and Σ μ / λ_i. Unlike `run`, it stores nothing for each row."""
+    columns, grouped = Columns.of(events), model.coupling is not None  # a row then has an entry for each group
 
-    def add(so_far: tuple[State, Array, Array], row: Row) -> tuple[tuple[State, Array, Array], None]:
+    def add(so_far: tuple[State, Array, Array], given: Any) -> tuple[tuple[State, Array, Array], None]:
+        row = jax.tree.map(lambda leaf: leaf[0], rows_of(model, given)) if grouped else given
         (state, seen), (spent, imported) = step(model, so_far[0], row), so_far[1:]
         return (state, spent + seen.spent.sum(), imported + row.counted * seen.background / seen.intensity), None
 
     first = init(model, initial_state(model, events)), jnp.zeros(()), jnp.zeros(())
-    last, spent, imported = modes.scan(add, first, rows_of(model, Columns.of(events)))[0]
+    items = jax.tree.map(lambda column: column[:, None], columns) if grouped else rows_of(model, columns)
+    last, spent, imported = modes.scan(add, first, items)[0]
     return spent + still_owed(model, excited(model, *last), events.layout.tail, True), imported
 
 
