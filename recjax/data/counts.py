@@ -15,7 +15,7 @@ from recjax.core import Array, Pytree, as_finite, as_numbers, is_traced, static
 from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
-from recjax.data.series import in_groups, live_rows
+from recjax.data.series import in_groups, live_rows, with_tables
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -33,6 +33,10 @@ class Counts(Pytree):
         groups: The names of the places, ages or other types of case; or None.
         population: The size of each group, or without groups one number; or None.
         total_name: The label of the groups' total, such as "US", if the table had one; it is not among the groups.
+        reports: The reporting triangle, of shape (periods, delays), and then groups; or None. Reports come once a
+            period, and entry [t, d] is the count of period t as it stood at the d-th report after it began. It is NaN
+            where there was no such report, or none yet. The last one of each period is in `values`.
+        imported: Cases that were infected elsewhere, with the shape of `values`, which leaves them out; or None.
     """
 
     edges: Array
@@ -44,6 +48,9 @@ class Counts(Pytree):
     groups: tuple[str, ...] | None = static(None)
     population: Array | None = None
     total_name: str | None = static(None)
+    reports: Array | None = None
+    imported: Array | None = None
+    completeness: Array | None = None  # the engine's summary of `reports`; not promised
 
     @classmethod
     def from_bins(
@@ -58,6 +65,8 @@ class Counts(Pytree):
         groups: Sequence[Any] | None = None,
         population: Any = None,
         total_name: str | None = None,
+        reports: ArrayLike | None = None,
+        imported: ArrayLike | None = None,
     ) -> Counts:
         """Check periods and their counts, on the host. `groups` names the columns, which are otherwise numbered.
 
@@ -83,10 +92,7 @@ class Counts(Pytree):
         falling = np.flatnonzero(np.diff(bounds) <= 0)
         if falling.size:
             raise InputError(f"edges must rise, but edges[{falling[0] + 1}] is {bounds[falling[0] + 1]:g}. Sort them.")
-        bad = np.argwhere(~np.isnan(cases) & (np.isinf(cases) | (cases < 0) | (cases != np.round(cases))))
-        if bad.size:
-            found = f"values{bad[0].tolist()} is {cases[tuple(bad[0])]:g}"
-            raise InputError(f"{found}. Give whole numbers from 0, or NaN if unreported.")
+        _check_whole(cases, "values")
         sizes = None if population is None else checked_population(population, names)
         if sizes is not None and np.any(cases > sizes):
             raise InputError(
@@ -97,7 +103,8 @@ class Counts(Pytree):
         time_unit, origin = clock.checked_clock(time_unit, origin)
         total_name = None if total_name is None else str(total_name)
         held = cases if traced is None else jnp.where((traced < 0) | (traced % 1 > 0), jnp.inf, traced)
-        return cls(bounds, held, time_unit, origin, tuple(notes), bool(line_list), names, sizes, total_name)
+        labels = time_unit, origin, tuple(notes), bool(line_list), names, sizes, total_name
+        return cls(bounds, held, *labels, _checked_reports(reports, held), _checked_imported(imported, held))
 
     @classmethod
     def stack(cls, series: Sequence[Counts]) -> Counts:
@@ -112,11 +119,15 @@ class Counts(Pytree):
             raise InputError("Give a list of one or more Counts, each a single series.")
         names = series[0].groups
         series = [in_groups(one, names) if names and set(one.groups or ()) == set(names) else one for one in series]
-        if len({(one.time_unit, one.groups, one.origin is None, one.population is None) for one in series}) > 1:
+        optional = operator.attrgetter("origin", "population", "reports", "imported")
+        if len({(one.time_unit, one.groups, *(item is None for item in optional(one))) for one in series}) > 1:
             raise InputError(
-                "The series differ in their time unit or groups, or only some have dates or a population. "
-                "Make them alike first."
+                "The series differ in their time unit or groups, or only some have dates, a population, reports or "
+                "imported cases. Make them alike first."
             )
+        if series[0].reports is not None:
+            delays = max(np.shape(one.reports)[1] for one in series)
+            series = [one._replace(reports=_widened(np.asarray(one.reports), delays)) for one in series]
         labels = {"notes": (), "line_list": any(one.line_list for one in series), "total_name": series[0].total_name}
         if series[0].origin is not None:
             earliest = min((str(one.origin) for one in series), key=np.datetime64)
@@ -203,6 +214,57 @@ class Counts(Pytree):
         return f"Counts({self.total} in {periods} periods{groups}, {int(np.sum(~self.reported))} unreported)"
 
 
+def _check_whole(cases: np.ndarray, name: str) -> None:
+    bad = np.argwhere(~np.isnan(cases) & (np.isinf(cases) | (cases < 0) | (cases != np.round(cases))))
+    if bad.size:
+        found = f"{name}{bad[0].tolist()} is {cases[tuple(bad[0])]:g}"
+        raise InputError(f"{found}. Give whole numbers from 0, or NaN if unreported.")
+
+
+def _checked_imported(imported: Any, values: Array) -> Array | None:
+    if imported is None:
+        return None
+    if not is_traced(imported):
+        _check_whole(imported := as_numbers(imported, "imported"), "imported")
+    if imported.shape != values.shape:
+        raise InputError(f"imported must have the shape of values, {values.shape}; got {imported.shape}.")
+    return imported * 1.0
+
+
+def _checked_reports(reports: Any, values: Array) -> Array | None:
+    if reports is None:
+        return None
+    if not is_traced(reports):
+        _check_whole(reports := as_numbers(reports, "reports"), "reports")
+    if reports.ndim != values.ndim + 1 or not reports.size or reports[:, 0].shape != values.shape:
+        raise InputError(
+            f"reports must have the shape of values, {values.shape}, with a second axis for the delays; "
+            f"got {reports.shape}."
+        )
+    if not is_traced((reports, values)):
+        last = latest_reports(reports)
+        if (wrong := np.argwhere(~np.isnan(last) & (last != values))).size:
+            at = tuple(wrong[0])
+            raise InputError(
+                f"values{wrong[0].tolist()} is {values[at]:g}, but its last entry in reports is {last[at]:g}. Give "
+                "reports as running totals over the delays, with NaN for those still to come."
+            )
+    return reports * 1.0
+
+
+def latest_reports(reports: np.ndarray) -> np.ndarray:
+    """The last entry of each period that is not NaN, if it has one."""
+    last = reports.shape[1] - 1 - np.argmax(~np.isnan(reports[:, ::-1]), axis=1, keepdims=True)
+    return np.take_along_axis(reports, last, axis=1)[:, 0]
+
+
+def _widened(reports: np.ndarray, delays: int) -> np.ndarray:
+    """With further delays, at which nothing changed up to the latest report."""
+    steps = np.add.outer(np.arange(len(reports)), np.arange(delays)).reshape(-1, delays, *[1] * (reports.ndim - 2))
+    latest = np.max(steps[:, : reports.shape[1]] * ~np.isnan(reports))
+    return np.where(steps <= latest, reports[:, np.minimum(np.arange(delays), reports.shape[1] - 1)], np.nan)
+
+
 def _counted(events: Events, edges: np.ndarray, groups: int) -> Array:
     period = jnp.minimum(jnp.searchsorted(edges, events.times, side="right"), len(edges) - 1) - 1
     inside = live_rows(events) & (events.times >= edges[0]) & (events.times <= edges[-1])
@@ -214,11 +276,14 @@ def _counted(events: Events, edges: np.ndarray, groups: int) -> Array:
 def padded(counts: Counts, length: int) -> Counts:
     """With unreported periods of the typical width added, up to this number. On the host."""
     edges, axis = np.asarray(counts.edges), np.ndim(counts.edges) - 1
-    extra, widths = length - counts.values.shape[axis], [(0, 0)] * counts.values.ndim
+    extra = length - counts.values.shape[axis]
     later = edges[..., -1:] + np.median(np.diff(edges), axis=-1, keepdims=True) * np.arange(1, extra + 1)
-    widths[axis] = (0, extra)
-    values = np.pad(np.asarray(counts.values, np.float64), widths, constant_values=np.nan)
-    return counts._replace(edges=np.concatenate([edges, later], axis=-1), values=values)
+
+    def longer(table: Array) -> np.ndarray:
+        widths = [(0, extra * (index == axis)) for index in range(table.ndim)]
+        return np.pad(np.asarray(table, np.float64), widths, constant_values=np.nan)
+
+    return with_tables(counts, longer)._replace(edges=np.concatenate([edges, later], axis=-1))
 
 
 def with_origin(counts: Counts, origin: str) -> Counts:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -190,7 +191,7 @@ def in_groups(data: Data, names: tuple[str, ...]) -> Data:
     if hasattr(given, "values"):
         if lacking := [name for name in names if name not in given.groups]:
             raise InputError(f"The counts lack the group {lacking[0]!r}. Add it, as unreported if need be.")
-        return given._replace(values=np.asarray(given.values)[..., order], population=sizes, groups=names)
+        return with_tables(given, lambda table: np.asarray(table)[..., order])._replace(population=sizes, groups=names)
 
     def moved(series: Series) -> Any:
         return series._replace(group=where[np.asarray(series.group)], history=series.history and moved(series.history))
@@ -214,4 +215,10 @@ def in_periods(counts: Data, periods: slice) -> Data:
     """Some consecutive periods of `Counts`."""
     given: Any = counts
     first, last, _ = periods.indices(len(given.values))
-    return given._replace(edges=given.edges[first : last + 1], values=given.values[first:last])
+    return with_tables(given, lambda table: table[first:last])._replace(edges=given.edges[first : last + 1])
+
+
+def with_tables(counts: Data, change: Callable[[Array], Array]) -> Data:
+    """`Counts` with a change to each array that has periods on its first axis, and any groups on its last."""
+    tables = {name: getattr(counts, name) for name in ("values", "reports", "imported", "completeness")}
+    return counts._replace(**{name: change(table) for name, table in tables.items() if table is not None})
