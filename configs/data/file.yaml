@@ -28,6 +28,12 @@ cumulative: null  # true for running totals; revised if they may fall; resets if
 unreported: null  # cells that stand for an unreported count: ["<5",suppressed]
 negative: null  # earlier takes a negative count from the periods before it
 
+# Late reports and imported cases
+reported: null  # column of the dates on which each row's cases became known
+versions: null  # column of the dates of versions, each of which restates the counts
+known_on: null  # read only what was known by the end of this day
+imported: null  # column of imported cases beside count; in a line list, the column that flags them
+
 # Marks and locations
 marks: null  # column of marks, such as magnitudes
 x: null  # column of the first planar coordinate

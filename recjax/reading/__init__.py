@@ -50,6 +50,10 @@ def read(
     population: str | os.PathLike[str] | pd.DataFrame | Mapping[str, float] | float | None = None,
     region: object = None,
     series: str | None = None,
+    reported: str | None = None,
+    versions: str | None = None,
+    known_on: float | str | datetime.date | None = None,
+    imported: str | None = None,
 ) -> Events | Counts:
     """Read event times, a line list or a table of counts.
 
@@ -98,6 +102,13 @@ def read(
         series: The column that names each row's independent sequence, such as a patient or a cascade. `start` and `end`
             may then name columns too. `start="first"` makes each sequence's first event its history, and starts it
             there; `end="last"` ends it at its last. The result is `Events` with a `len`, indices and `names`.
+        reported: The column that says when each row's cases became known, in a line list or in a table of counts
+            whose rows add cases, or take some away. The result's `reports` is then the reporting triangle.
+        versions: The same for a table in which each version restates the counts.
+        known_on: With `reported` or `versions`, read only what was known by the end of this day. The default is
+            the last report.
+        imported: The column of imported cases beside the local counts, or in a line list the one that flags them.
+            They go to the result's `imported`, and not to its `values`.
 
     Raises:
         InputError: The table is ambiguous, malformed or too large. The message names the option that settles it.

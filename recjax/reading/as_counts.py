@@ -1,6 +1,7 @@
 """Tables of counts, and line lists, as `Counts`."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,15 +40,8 @@ def from_line_list(
     if options.period is None and not timeline.dated:
         raise InputError("To count numeric times, give the length of a period with period=.")
     step = named_step(options.period or timeline.grain or "day", timeline)
-    times = timeline.values
-    stops = named_step(timeline.grain, timeline).after(times) if timeline.grain else times
-    inside = _in_window(times, stops, timeline, notes)
-    if timeline.end is not None and timeline.dated and (times[inside] == timeline.end).any():
-        notes.append(f"Left out {counted((times == timeline.end).sum(), 'row')} at the very end of the window.")
-        inside &= times < timeline.end
-    if not inside.any():
-        raise InputError("No row lies inside the window. Change start= or end=.")
-    times, stops = times[inside], stops[inside]
+    inside = cases_in_window(timeline, notes)
+    times, stops = timeline.values[inside], _stops(timeline)[inside]
     by_grain = timeline.grain == "week" and timeline.start is None
     anchor = times.min() if by_grain and not step.monthly else calendar_anchor(step, times.min(), timeline, options)
     low = times.min() if timeline.start is None else timeline.start
@@ -88,16 +82,40 @@ def from_line_list(
                 f"Cases are pooled over the {len(places):,} values of {quoted(column.name)}; "
                 "where= chooses, and by= parts them."
             )
-    counts = _finished(edges, values, step, "one row for each case", timeline, notes, groups.names if groups else None)
+    counts = finished(edges, values, step, "one row for each case", timeline, notes, groups.names if groups else None)
     return dataclasses.replace(counts, line_list=True)
 
 
-def from_table(table: Table, columns: list[Column], timeline: Timeline, options: Options, notes: Notes) -> Counts:
-    """Lay rows of counts on consecutive periods."""
+def _stops(timeline: Timeline) -> np.ndarray:
+    return named_step(timeline.grain, timeline).after(timeline.values) if timeline.grain else timeline.values
+
+
+def cases_in_window(timeline: Timeline, notes: Notes) -> np.ndarray:
+    """Which rows of a line list lie in the window."""
+    times = timeline.values
+    inside = _in_window(times, _stops(timeline), timeline, notes)
+    if timeline.end is not None and timeline.dated and (times[inside] == timeline.end).any():
+        notes.append(f"Left out {counted((times == timeline.end).sum(), 'row')} at the very end of the window.")
+        inside &= times < timeline.end
+    if not inside.any():
+        raise InputError("No row lies inside the window. Change start= or end=.")
+    return inside
+
+
+def from_table(
+    table: Table,
+    columns: list[Column],
+    timeline: Timeline,
+    options: Options,
+    notes: Notes,
+    aside: Iterable[str] = (),
+    periods: Periods | None = None,
+) -> Counts:
+    """Lay rows of counts on consecutive periods, which may be known already. `aside` holds no strata."""
     titles = [column.name for column in columns]
-    used = {*titles, *timeline.columns}
+    used = {*titles, *timeline.columns, *aside}
     strata.check_one_series(table, used, options)
-    periods = periods_of(table, titles, timeline, options, notes)
+    periods = periods or periods_of(table, titles, timeline, options, notes)
     table = table.take(periods.keep)
     values, withheld = read_counts([column.take(periods.keep) for column in columns], table, options, notes)
     note_blanks(np.isnan(values) & ~withheld, options, notes)
@@ -180,7 +198,7 @@ def laid_out(
         step = named_step(options.period, timeline)
         if (step.between(edges[:-1], edges[1:]) != 1).any() and step != spans.step:
             edges, values = _gathered(edges, values, step, timeline, options, notes)
-    return _finished(edges, values, step, f"counts in {listed(titles)}", timeline, notes, groups)
+    return finished(edges, values, step, f"counts in {listed(titles)}", timeline, notes, groups)
 
 
 def _in_window(starts: np.ndarray, stops: np.ndarray, timeline: Timeline, notes: Notes) -> np.ndarray:
@@ -267,7 +285,7 @@ def _gathered(
     return np.append(edges[opening], edges[-1]), sums
 
 
-def _finished(
+def finished(
     edges: np.ndarray,
     values: np.ndarray,
     step: Step | None,
@@ -276,6 +294,7 @@ def _finished(
     notes: Notes,
     groups: tuple[str, ...] | None,
 ) -> Counts:
+    """The counts, with a summary before their notes."""
     total, unreported = np.nansum(values), np.isnan(values).sum()
     if total > limits.MAX_CASES:
         raise InputError(

@@ -38,13 +38,14 @@ def from_table(
     timeline: Timeline,
     options: Options,
     notes: Notes,
+    periods: as_counts.Periods | None = None,
 ) -> Counts:
     """Lay all groups on the same periods. Without `groups`, each column is one. `aside` holds no strata."""
     titles, keys = [column.name for column in columns], groups.columns if groups else []
     used = {*titles, *timeline.columns, *aside}
     if groups is None:
         strata.check_one_series(table, used, options)
-    periods = as_counts.periods_of(table, titles, timeline, options, notes)
+    periods = periods or as_counts.periods_of(table, titles, timeline, options, notes)
     table, columns = table.take(periods.keep), [column.take(periods.keep) for column in columns]
     own = {name: Notes() for name in (groups.names if groups else titles)}
     if groups is None:

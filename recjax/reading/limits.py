@@ -9,6 +9,8 @@ MAX_CELLS = 100_000_000
 MAX_SHEET_CELLS = 20_000_000  # more than MAX_BYTES can hold, unless the cells are empty
 MAX_CASES = 1_000_000_000
 MAX_PERIODS = 1_000_000
+MAX_DELAYS = 100
+MAX_TRIANGLE = 25_000_000  # entries; building it takes several arrays of this size
 PLAUSIBLE_YEARS = (1500, 2200)  # dates outside need an explicit window
 
 
@@ -36,6 +38,15 @@ def check_groups(periods: int, groups: int) -> None:
         raise InputError(
             f"{groups:,} groups in {periods:,} periods make over {MAX_CELLS:,} counts, which is the limit. "
             "Check by=, or set start=, end= or a longer period=."
+        )
+
+
+def check_triangle(periods: int, delays: int, groups: int) -> None:
+    """Refuse a reporting triangle that is too large."""
+    if periods * delays * groups > MAX_TRIANGLE:
+        raise InputError(
+            f"The reports make {periods * groups:,} counts at each of {delays} delays; the limit is {MAX_TRIANGLE:,} "
+            "in all. Check by=, or set start= or a longer period=."
         )
 
 

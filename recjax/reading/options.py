@@ -16,6 +16,7 @@ from recjax.reading.roles.names import key
 PERIODS = ("hour", "day", "week", "month", "quarter", "year", "irregular")
 DATE_FORMATS = ("dmy", "mdy", "ymd", "unix", "unix_ms", "excel", "number")
 EXTRAS = ("marks", "x", "y", "longitude", "latitude")
+ARRIVALS = ("reported", "versions", "imported")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _ROLES = [{"start"}, {"end"}, {"start", "end"}, {"date"}, {"date", "clock"}, {"year", "week"}]
 _ROLES += [{"year", "quarter"}, {"year", "month", "day", "clock"}, *(set(CALENDAR[:parts]) for parts in range(1, 7))]
@@ -63,13 +64,17 @@ class Options:
     population: Any = None
     region: Any = None
     series: str | None = None
+    reported: str | None = None
+    versions: str | None = None
+    known_on: object = None
+    imported: str | None = None
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Options:
         """Options in their plain spelling, or an error that names the one at fault."""
         for name, choices in _CHOICES.items():
             given[name] = _choice(name, given[name], choices)
-        for name in (*EXTRAS, "encoding", "sheet", "series"):
+        for name in (*EXTRAS, *ARRIVALS, "encoding", "sheet", "series"):
             given[name] = _name(name, given.get(name))
         if given["count"] is not False:
             given["count"] = _names("count", given["count"])
@@ -93,6 +98,11 @@ class Options:
     def extras(self) -> dict[str, str]:
         """The columns of marks and coordinates, by option."""
         return {name: getattr(self, name) for name in EXTRAS if getattr(self, name) is not None}
+
+    @property
+    def arrivals(self) -> dict[str, str]:
+        """The columns of report dates and of imported cases, by option."""
+        return {name: getattr(self, name) for name in ARRIVALS if getattr(self, name) is not None}
 
     @property
     def wants_events(self) -> bool:
@@ -124,7 +134,13 @@ class Options:
             raise InputError(f"Give x, x and y, or longitude and latitude; got {' and '.join(sorted(coordinates))}.")
         if self.region is not None and len(coordinates) < 2:
             raise InputError("region needs locations. Name their columns with x and y, or longitude and latitude.")
-        of_counts = {"kind": self.kind == "counts", "count": self.count, "period": self.period}
+        if self.reported and self.versions:
+            raise InputError("Give reported if each row adds cases, or versions if it restates them, but not both.")
+        if self.known_on is not None and not (self.reported or self.versions):
+            raise InputError("known_on needs the column of report dates. Name it in reported= or versions=.")
+        if self.negative and (self.reported or self.versions):
+            raise InputError("With report dates, a negative count corrects its own period. Leave negative out.")
+        of_counts = {"kind": self.kind == "counts", "count": self.count, "period": self.period} | self.arrivals
         clash = [name for name, value in of_counts.items() if value]
         if self.wants_events and clash:
             raise InputError(

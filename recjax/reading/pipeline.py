@@ -7,7 +7,8 @@ import pandas as pd
 
 from recjax.data import Counts, Events
 from recjax.errors import InputError
-from recjax.reading import as_counts, as_events, as_groups, sequences
+from recjax.reading import as_arrivals, as_counts, as_events, as_groups, sequences
+from recjax.reading.arrivals import hints, known
 from recjax.reading.bytes import files
 from recjax.reading.groups import labels, populations
 from recjax.reading.notes import Notes, literal
@@ -24,39 +25,54 @@ def load(source: object, options: Options) -> Events | Counts:
     table = header.with_header(files.open_table(source, options, notes), notes)
     keys, sizes = labels.key_columns(table, options), populations.own_column(table, options)
     aside, turned = {*keys, *([sizes] if sizes else []), *sequences.own_columns(table, options).values()}, table.turned
+    own = known.own_columns(table, options)
+    aside |= set(own.values())
+    version = table.find(own["versions"], "versions") if options.versions else None
     # Columns are chosen before rows, so that a filter cannot change the choice.
-    roles = columns.time_columns(table if options.time else _rest(table, aside), options)
+    roles = columns.time_columns(table if options.time else _rest(table, aside), options, version)
     whole, table = table, rows.select(table, options, notes)
-    split = groups = None
+    split = groups = arrived = None
     if options.series is not None:
         table, split, options = sequences.split(whole, table.rows, roles, options, notes)
     before = table.rows
     table = table.take(rows.with_times(table, [table.find(name, "time") for name in roles.values()], notes))
     if keys:
         table = table.take(labels.labelled(table, keys, notes))
+    if late := own.get("reported") or own.get("versions"):
+        table, arrived = known.select(table, late, options, notes)
+    if keys:
         groups = labels.groups_of(table, keys, notes, in_order=turned)
     split = split and split._replace(of_row=split.of_row[np.isin(before, table.rows)])
     timeline = read_timeline(table, roles, options, notes)
     if options.by and groups is None:
-        counted = labels.wide_columns(table, timeline, options, notes)
+        counted = labels.wide_columns(table.without(own.values()), timeline, options, notes)
     else:
-        counted = columns.count_columns(_rest(table, aside), timeline, options, notes)
+        several = options.imported and table.find(options.imported, "imported").matches(r"[2-9]|[1-9]\d+").any()
+        counted = columns.count_columns(_rest(table, aside), timeline, options, notes, bool(version or several))
+    reports = arrived and known.reports_of(arrived, timeline, counted, options, notes)
     data: Events | Counts
     if not counted:
-        data = _from_cases(table, timeline, groups, split, options, notes)
+        data = _from_cases(table, timeline, groups, split, reports, options, notes)
+    elif own:
+        resampled = _as_resampled(source, timeline, notes)
+        data = as_arrivals.from_table(table, counted, groups, aside, resampled, reports, options, notes)
     elif options.by:
         data = as_groups.from_table(
             table, counted, groups, aside, _as_resampled(source, timeline, notes), options, notes
         )
     else:
         data = as_counts.from_table(table, counted, _as_resampled(source, timeline, notes), options, notes)
+    if isinstance(data, Counts):
+        notes, used = Notes(data.notes), {*aside, *timeline.columns, *(column.name for column in counted)}
+        hints.note_unused(table, timeline, used, bool(counted), options, notes)
+        data = dataclasses.replace(data, notes=tuple(notes))
     return data if options.population is None else populations.added(data, table, timeline, groups, options)
 
 
 def _rest(table: Table, aside: set[str]) -> Table:
     """The columns that may hold times and counts."""
     if not (rest := table.without(aside)).columns:
-        raise InputError("by and population leave no column for the times. Change them.")
+        raise InputError("The columns that the options name leave no column for the times. Change them.")
     return rest
 
 
@@ -65,6 +81,7 @@ def _from_cases(
     timeline: Timeline,
     groups: labels.Groups | None,
     split: sequences.Split | None,
+    reports: known.Reports | None,
     options: Options,
     notes: Notes,
 ) -> Events | Counts:
@@ -73,11 +90,13 @@ def _from_cases(
     _refuse("needs a column of counts, so set count=", **of_counts, blank=options.blank == "zero")
     if groups is not None:
         notes.append(labels.described(groups.names, groups.columns))
-    if options.wants_events or not (timeline.grain or options.period or options.kind):
+    if options.wants_events or not (timeline.grain or options.period or options.kind or options.arrivals):
         _refuse("applies to counts, so set period=", absent=options.absent)
         columns.check_clock_used(table, timeline, notes)
         return as_events.to_events(table, timeline, options, notes, groups, split)
     _refuse("would merge separate cases of a line list, so set count=", repeated=options.repeated)
+    if options.arrivals:
+        return as_arrivals.from_line_list(table, timeline, groups, reports, options, notes)
     return as_counts.from_line_list(table, timeline, options, notes, groups)
 
 

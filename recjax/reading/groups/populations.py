@@ -72,6 +72,7 @@ def added(
             f"A count exceeds the population{whose}, {sizes[over][0]:,g}. Give it in people, not in thousands."
         )
     labels = labels_of(data._replace(notes=tuple(notes)))
+    labels |= {"reports": data.reports, "imported": data.imported}
     return Counts.from_bins(data.edges, data.values, population=sizes if wanted else sizes[0], **labels)
 
 

@@ -100,11 +100,11 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
         parsed, dated = Dates(seconds / clock.SECONDS[str(unit)], None), False
     elif "start" in columns and "end" in columns:
         # Read as one column, so that either can settle the order of day and month.
-        parsed, dated = _from_column(_stacked(main, columns["end"]), table, options, notes)
+        parsed, dated = from_column(_stacked(main, columns["end"]), table, options, notes)
         first, ends = np.split(parsed.values, 2)
         parsed = parsed._replace(values=first)
     else:
-        parsed, dated = _from_column(main, table, options, notes)
+        parsed, dated = from_column(main, table, options, notes)
     if dated:
         parsed = parsed if ends is not None else _with_half_days(parsed, table, notes)
         unit = clock.checked_clock(unit or "day", "1970-01-01")[0]
@@ -117,7 +117,7 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
         unit = unit or (own[0] if len(own) == 1 else None)
         if names.is_week(main.name) and options.date_format != "number":
             _check_one_year(parsed.values, main, table, options)
-    start, end = (_bound(getattr(options, side), side, dated, options) for side in ("start", "end"))
+    start, end = (bound(getattr(options, side), side, dated, options) for side in ("start", "end"))
     if start is not None and end is not None and end <= start:
         raise InputError(f"The window is empty: end ({options.end}) must be after start ({options.start}).")
     timeline = Timeline(
@@ -188,7 +188,7 @@ def _from_parts(columns: dict[str, Column], table: Table, options: Options, note
         numeric[role] = dataclasses.replace(numeric[role], texts=np.array(texts, object))
     parts = {role: to_numbers(column, table, options.decimal, role != "second") for role, column in numeric.items()}
     if "date" in columns:
-        parsed, dated = _from_column(columns["date"], table, options, notes)
+        parsed, dated = from_column(columns["date"], table, options, notes)
         if not dated or parsed.grain != "day":
             raise InputError(f"{quoted(columns['date'].name)} must hold days to go with a time of day. Change time=.")
         days = parsed.values
@@ -219,7 +219,7 @@ def _from_parts(columns: dict[str, Column], table: Table, options: Options, note
     return Dates(moments, next(role for role in ("day", "month", "quarter", "year") if role in parts))
 
 
-def _from_column(column: Column, table: Table, options: Options, notes: Notes) -> tuple[Dates, bool]:
+def from_column(column: Column, table: Table, options: Options, notes: Notes) -> tuple[Dates, bool]:
     """The times in one column, and whether they are dates."""
     form = options.date_format
     if form not in (*_TICKS, "number") and (form is not None or column.holds != "number"):
@@ -308,17 +308,20 @@ def _dotted_weeks(values: np.ndarray, column: Column, options: Options, notes: N
     return Dates(dates.from_weeks(np.floor(values), np.round(values % 1 * 100), column, options, notes), "week")
 
 
-def _bound(value: object, option: str, dated: bool, options: Options) -> float | None:
+def bound(value: object, option: str, dated: bool, options: Options, name: str = "") -> float | None:
+    """The option `start` or `end` on the table's clock, or another of this `name` that is read like it."""
     if value is None:
         return None
     if dated:
-        return dates.to_bound(value, option, options.date_format)
+        return dates.to_bound(value, option, options.date_format, name)
     try:
         number = float(str(value))
     except ValueError:
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"The table's times are plain numbers, so {option} must be a finite one; got {quoted(value)}.")
+        raise InputError(
+            f"The table's times are plain numbers, so {name or option} must be a finite one; got {quoted(value)}."
+        )
     return number
 
 

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from recjax.errors import InputError
+from recjax.reading.arrivals import hints
 from recjax.reading.notes import Notes, listed, literal, quoted
 from recjax.reading.options import CALENDAR, Options
 from recjax.reading.periods.timeline import Timeline
@@ -16,8 +17,8 @@ _WHOLE_CELL = r"([<>≤≥]=? ?)?(\d+([ ',.]\d{3})*([.,]0*)?|[\d.,]+e\+?\d+)"
 _COUNT_CELL = rf"{_WHOLE_CELL}|[-+]?[\d.,]+\W?"
 
 
-def time_columns(table: Table, options: Options) -> dict[str, str]:
-    """The names of the columns that give the time, by role."""
+def time_columns(table: Table, options: Options, version: Column | None = None) -> dict[str, str]:
+    """The names of the columns that give the time, by role. `version` is the column of versions, if any."""
     if isinstance(options.time, dict):
         return {role: table.find(name, "time").name for role, name in options.time.items()}
     if options.time is not None:
@@ -33,8 +34,10 @@ def time_columns(table: Table, options: Options) -> dict[str, str]:
         paired = sum(names.side(column.name) is not None for column in group) == len(sides) == 2
         if paired and _may_be_counts(table, options) and (group is dates or not (dates or parts)):
             return {str(side): name for side, name in sides.items()}
+    if len(dates) > 1:  # the date of a download or a version is not that of the cases
+        dates = [c for c in dates if not _dates_report(c, version)] or dates
     if len(dates) > 1:
-        raise InputError(f"Several columns hold dates: {listed(c.name for c in dates)}. Choose one with time=.")
+        raise _several_dates(dates, table, options)
     if dates:
         plain = names.words(dates[0].name) <= names.TIME | names.START | names.END | {"of"}
         if len(parts) > 1 and not plain:
@@ -60,6 +63,29 @@ def time_columns(table: Table, options: Options) -> dict[str, str]:
         return _alone(found[0], table, options)
     choices = listed([column.name for column in found if len(found) > 1] or table.names, 12)
     raise InputError(f"Cannot tell which column holds the times or dates. Set time= to one of {choices}.")
+
+
+def _dates_report(column: Column, version: Column | None) -> bool:
+    """Whether a column has one date for each version; without versions, one date under the name of a report."""
+    if version is None:
+        return len(column.texts) == 1 < len(column.rows) and names.is_report(column.name)
+    return len(np.unique(version.codes.astype(np.int64) * len(column.texts) + column.codes)) == len(version.texts)
+
+
+def _several_dates(dates: list[Column], table: Table, options: Options) -> InputError:
+    """The question of which column holds the times. It offers another as the reports' if the values suit."""
+    question = f"Several columns hold dates: {listed(c.name for c in dates)}. Choose one with time="
+    pairs = itertools.permutations(dates[:6], 2) if not (options.arrivals.keys() - {"imported"}) else iter(())
+    for time, late in sorted(
+        pairs, key=lambda pair: (names.is_report(pair[0].name), not names.is_report(pair[1].name))
+    ):
+        if not options.wants_events and hints.follows(late, hints.moments(time, table, options), table, options):
+            counts = options.count is not False and any(column.holds == "number" for column in table.columns)
+            return InputError(
+                f"{question}. {quoted(late.name)} looks like the time of each report; if so, with "
+                f"time={literal(time.name)}, {hints.advice(late.name, counts)}."
+            )
+    return InputError(f"{question}.")
 
 
 def _time_of_day(columns: list[Column], options: Options) -> dict[str, str]:
@@ -135,8 +161,10 @@ def _leading(found: dict[str | None, Column], roles: tuple[str, ...]) -> dict[st
     return {role: found[role].name for role in itertools.takewhile(found.__contains__, roles)}
 
 
-def count_columns(table: Table, timeline: Timeline, options: Options, notes: Notes) -> list[Column]:
-    """The columns of counts; none if each row is one case."""
+def count_columns(
+    table: Table, timeline: Timeline, options: Options, notes: Notes, of_counts: bool = False
+) -> list[Column]:
+    """The columns of counts; none if each row is one case. `of_counts` says that other columns rule that out."""
     if options.count is not None:
         columns = [table.find(name, "count") for name in options.count_names]
         if both := [column.name for column in columns if column.name in timeline.columns]:
@@ -145,6 +173,8 @@ def count_columns(table: Table, timeline: Timeline, options: Options, notes: Not
     used = {*timeline.columns, *(table.find(name, option).name for option, name in options.extras.items())}
     others = [column for column in table.columns if column.name not in used and column.holds != "date"]
     named = [column for column in others if names.is_count(column.name)]
+    if not named and (table.get("location") or "location" in map(names.key, options.by_names)):  # a forecast hub's
+        named = [column for column in others if names.key(column.name) == "observation" and column.holds == "number"]
     line_list = _is_line_list(table)
     if line_list:
         named = [column for column in named if column.holds == "number"]
@@ -156,8 +186,11 @@ def count_columns(table: Table, timeline: Timeline, options: Options, notes: Not
     unknown = [column for column in others if column not in named and _may_count(column, table, regular)]
     periodic = timeline.grain is not None or timeline.ends is not None or regular
     named = [column for column in named if _share(column, _COUNT_CELL) > 0] or named
+    if not named and len(unknown) == 1 and not line_list:
+        local = options.imported and names.words(unknown[0].name) & names.LOCAL
+        named, unknown = (unknown, []) if of_counts or local else ([], unknown)
     readable = len(named) == 1 and (named[0].holds != "text" or _share(named[0], _COUNT_CELL) > 0)
-    if readable and not line_list and (periodic or options.period):
+    if readable and not line_list and (periodic or options.period or of_counts):
         if unknown:
             notes.append(f"Other columns of numbers were not used: {listed(c.name for c in unknown)}.")
         return [_unless_rate(named[0])]
@@ -176,6 +209,9 @@ def count_columns(table: Table, timeline: Timeline, options: Options, notes: Not
     wide = " If each is a group, set by=True." * (
         len(named + unknown) > 1 and mostly_single(timeline) and not options.by
     )
+    for column in named + unknown:
+        if names.is_imported(column.name) and options.imported is None:
+            wide = f" To keep imported cases apart from local ones, set imported={literal(column.name)}."
     raise InputError(
         f"Cannot tell which column holds the counts: {listed(column.name for column in named + unknown)}. "
         f"Choose one with count=, or set count=False if each row is one case.{wide}"

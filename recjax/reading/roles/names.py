@@ -12,7 +12,7 @@ COUNT = _set(
     "cases count counts countvalue incidence confirmed infections events notifications admissions deaths "
     "frequency freq falle fallzahl anzahl casos cas casi"
 )
-COUNT_ALONE = _set("n number num total value case new cumulative cum")
+COUNT_ALONE = _set("n number num total value case new cumulative cum confirm")
 NOT_COUNT = _set("id rate per percent pct proportion ratio mean average avg definition status type series")
 RATE = _set("rate rates percent percentage pct proportion ratio prevalence inzidenz tasa taux")
 CUMULATIVE = _set("cumulative cum cumul cumsum running accumulated acumulados kumuliert")
@@ -47,6 +47,13 @@ _OUTCOMES = _set(
     "death deaths dead died deceased fatalities recovered recoveries active tests tested hospitalized hospitalised "
     "hospitalizations hospitalisations admissions discharged icu"
 )
+_TARGET = _set("target indicator metric measure variable signal")
+_REPORT = _set(
+    "report reported reporting notified notification confirmation confirmed received entered published publication "
+    "asof issue version vintage release revision meldedatum datenstand"
+)
+_LATER = _set("death died dead discharge discharged recovery recovered outcome burial birth")
+LOCAL = _set("local locally domestic indigenous autochthonous lokal autoctono")
 SEXES = _set("male female males females men women m f")
 # Too short or too common to tell alone: "MN" is also a state. They count only after the next larger part of a date.
 SHORT_PARTS = {
@@ -128,6 +135,32 @@ def is_age(name: str) -> bool:
 def is_version(name: str) -> bool:
     """Whether a name says that its column tells apart several reports or measures of the same cases."""
     return bool((words(name) | {key(name)}) & _VERSION)
+
+
+def is_target(name: str) -> bool:
+    """Whether a name says that its column tells apart measures, which no sum may mix."""
+    return bool(words(name) & _TARGET)
+
+
+def is_report(name: str) -> bool:
+    """Whether a name suits a column that says when each row became known."""
+    found = words(name)
+    return bool((found | {key(name)}) & _REPORT or {"as", "of"} <= found) and not found & (COUNT - _REPORT)
+
+
+def is_report_date(name: str) -> bool:
+    """Whether a name says so, and that its numbers are dates."""
+    return is_report(name) and bool(words(name) & DATE)
+
+
+def is_later_event(name: str) -> bool:
+    """Whether a name such as "date_of_death" dates something that no report waits for."""
+    return bool(words(name) & _LATER) and not is_report(name)
+
+
+def is_imported(name: str) -> bool:
+    """Whether a name says that its column counts or flags imported cases."""
+    return bool(words(name) & {"imported", "import", "imports", "importiert", "importados", "importes"})
 
 
 def is_outcome(label: str) -> bool:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from recjax.errors import InputError
 from recjax.reading import limits
+from recjax.reading.arrivals.hints import advice
 from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods import dates
 from recjax.reading.periods.spans import Spans
 from recjax.reading.periods.timeline import Timeline
+from recjax.reading.roles import names
 from recjax.reading.table import spellings
 from recjax.reading.table.cells import Column, Table, is_empty
 from recjax.reading.table.filters import equals
@@ -104,7 +106,7 @@ def merged(
         )
         if rule == "sum":
             keep = strata.addable(table, used, period, values, options, notes)
-            _check_sum(table.take(keep), period[keep], values[keep], notes)
+            _check_sum(table.take(keep), period[keep], values[keep], options, notes)
             if running:
                 group = strata.groups(table, used, period)
                 keep &= ~np.isin(group, group[~keep])  # a part must not stand in for a whole that is carried forward
@@ -114,8 +116,7 @@ def merged(
                     carried = _carried(wide, spans.starts[first], spans.stops[first], timeline, options, notes)
         elif telling := [column.name for column in strata.telling(table, used, period) if column.holds == "text"]:
             notes.warn(f"The merged rows differ in {listed(telling)}, so they may be separate series.")
-    # A period that has only a total keeps it.
-    keep |= ~np.isin(period, period[keep & ~np.isnan(values)]) & (np.bincount(period, ~np.isnan(values)) == 1)[period]
+    keep = strata.with_lone_totals(keep, period, values)
     groups = pd.Series(np.where(keep, values, np.nan)).groupby(period)
     totals = np.where(groups.count() > 0, groups.agg(rule or "first"), np.nan)
     return Series(spans.starts[first], spans.stops[first], totals + carried, table.rows[first])
@@ -171,6 +172,11 @@ def _repeats(table: Table, used: set[str], period: np.ndarray, timeline: Timelin
             return InputError(f"{problem} If {quoted(column.name)} divides the year, set {ways}; if not, repeated=.")
     single = "" if options.count else ", or count=False if each row is one case"
     telling = strata.telling(table, used, period)
+    for column in telling if not (options.reported or options.versions) else ():
+        if (column.holds == "date" and not names.side(column.name)) or (
+            column.holds == "number" and names.is_report(column.name)
+        ):
+            return InputError(f"{problem} They differ in {quoted(column.name)}, so {advice(column.name)}.")
     choose = "Set"
     if telling:
         example = options.also(telling[0].name, telling[0].cell(twins[0]))
@@ -179,11 +185,12 @@ def _repeats(table: Table, used: set[str], period: np.ndarray, timeline: Timelin
     return InputError(f"{problem} {choose} repeated= to sum, max, min, first or last{single}.")
 
 
-def _check_sum(table: Table, period: np.ndarray, values: np.ndarray, notes: Notes) -> None:
+def _check_sum(table: Table, period: np.ndarray, values: np.ndarray, options: Options, notes: Notes) -> None:
     copies = pd.DataFrame(dict(enumerate(column.codes for column in table.columns))).duplicated() & (values > 0)
     if copies.any():
         cases = counted(values[copies].sum(), "case")
         notes.warn(f"The sum includes {cases} in exact copies of other rows; remove any that repeat a report.")
     sizes, reported = np.bincount(period), np.bincount(period, ~np.isnan(values))
-    if (partial := (reported > 0) & (reported < np.maximum(sizes, np.median(sizes)))).any():
+    expected = sizes if options.reported else np.maximum(sizes, np.median(sizes))  # an absent row adds nothing
+    if (partial := (reported > 0) & (reported < expected)).any():
         notes.warn(f"In {counted(partial.sum(), 'period')} some rows are blank or absent, so the sum may be too low.")

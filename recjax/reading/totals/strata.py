@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from recjax.errors import InputError
+from recjax.reading.arrivals.hints import advice
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.roles import names
@@ -123,6 +124,8 @@ def addable(
         tycho = table.get("CountValue") and not (names.is_place(column.name) or names.is_age(column.name))
         outcomes = [label for label in column.distinct() if names.is_outcome(label)] * (not names.is_place(column.name))
         if (tycho or outcomes or names.is_version(column.name)) and not is_chosen(column, table, options):
+            if column.holds == "date" and not (options.reported or options.versions):
+                raise InputError(f"Rows of one period differ in {quoted(column.name)}, so {advice(column.name)}.")
             labels = column.distinct()
             example = next((text for text in column.texts if text not in outcomes), column.cell(0))
             raise InputError(
@@ -133,6 +136,12 @@ def addable(
         if column.holds == "text":
             notes.append(f"Added up the {len(column.distinct()):,} series in {quoted(column.name)}.")
     return keep
+
+
+def with_lone_totals(keep: np.ndarray, period: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows to add up. A period that has only a total keeps it."""
+    known = ~np.isnan(values)
+    return keep | ~np.isin(period, period[keep & known]) & (np.bincount(period, known) == 1)[period]
 
 
 def find_totals(cases: np.ndarray) -> list[Total]:

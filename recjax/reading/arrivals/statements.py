@@ -1,0 +1,83 @@
+"""What each report said of each series, whether it added cases or restated their total."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recjax.errors import InputError
+from recjax.reading.notes import Notes, counted
+from recjax.reading.options import Options
+from recjax.reading.table.cells import Table
+from recjax.reading.totals import strata
+
+
+class Statements(NamedTuple):
+    """Here a series is one period of one group and stratum. Counts have a column for each that was given.
+
+    Attributes:
+        last: Marks one row of the table for each series. The series are in the order of these rows.
+        latest: The last total of each series.
+        row, series: For each statement, a row that made it, and its series.
+        cases, stated: As in `Changes`.
+    """
+
+    last: np.ndarray
+    latest: np.ndarray
+    row: np.ndarray
+    series: np.ndarray
+    cases: np.ndarray
+    stated: np.ndarray
+
+
+def numbered(*keys: np.ndarray) -> np.ndarray:
+    """For each row, the rank of its combination of keys."""
+    return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), dropna=False).ngroup().to_numpy()
+
+
+def of(
+    table: Table,
+    used: set[str],
+    cell: np.ndarray,
+    moments: np.ndarray,
+    values: np.ndarray,
+    options: Options,
+    notes: Notes,
+) -> Statements:
+    """The statements in rows of `values`. `cell` numbers their periods and groups, and `moments` dates them."""
+    report = numbered(cell, moments)
+    if report.max() + 1 < len(report) and options.repeated in (None, "sum"):
+        cell = numbered(cell, strata.groups(table, used, report))
+        report = numbered(cell, moments)
+    row = np.unique(report, return_index=True)[1]
+    said = pd.DataFrame(values[row] if len(row) == len(report) else _merged(table, report, values, options, notes))
+    series = cell[row]
+    if options.reported:
+        stated = said.notna().groupby(series).cummax()
+        said = said.fillna(0.0).groupby(series).cumsum().where(stated)
+    opens = np.diff(series, prepend=-1) > 0
+    closes, totals = np.roll(opens, -1), said.to_numpy()
+    cases, stated = (
+        now - np.where(opens[:, None], 0, np.roll(now, 1, axis=0))
+        for now in (np.nan_to_num(totals), 1.0 * ~np.isnan(totals))
+    )
+    order, last = np.argsort(row[closes]), np.zeros(len(cell), bool)
+    last[row[closes]] = True
+    return Statements(last, totals[closes][order], row, np.argsort(order)[series], cases, stated)
+
+
+def _merged(table: Table, report: np.ndarray, values: np.ndarray, options: Options, notes: Notes) -> np.ndarray:
+    """One row for each series and report."""
+    rows, rule = pd.DataFrame(values).groupby(report), options.repeated or ("sum" if options.reported else None)
+    if rule is None and (clash := (rows.max() > rows.min()).any(axis=1).to_numpy()).any():
+        first, second = table.rows[report == np.argmax(clash)][:2]
+        raise InputError(
+            f"Rows {first} and {second} are for the same period and version, but their counts differ. "
+            "Choose rows with where=, or set repeated= to sum, max, min, first or last."
+        )
+    sentence = f"Merged rows of one period and report in {counted((np.bincount(report) > 1).sum(), 'place')}"
+    if rule == "sum":
+        notes.warn(f"{sentence} by their sum; remove any that repeat another.")
+    else:
+        notes.append(f"{sentence}{f' by their {rule}' if rule else ', where they agree'}.")
+    return rows.agg(rule or "first").where(rows.count() > 0).to_numpy()
