@@ -66,7 +66,9 @@ def load(source: object, options: Options) -> Events | Counts:
         notes, used = Notes(data.notes), {*aside, *timeline.columns, *(column.name for column in counted)}
         hints.note_unused(table, timeline, used, bool(counted), options, notes)
         data = dataclasses.replace(data, notes=tuple(notes))
-    return data if options.population is None else populations.added(data, table, timeline, groups, options)
+    if options.population is None:
+        return data
+    return populations.added(data, table, timeline, groups, options, reports.moments if reports else None)
 
 
 def _rest(table: Table, aside: set[str]) -> Table:

@@ -60,6 +60,8 @@ def note_unused(table: Table, timeline: Timeline, used: set[str], counts: bool, 
             notes.warn(
                 f"{quoted(late.name)} looks like the time of each report, so the latest counts may be incomplete; "
                 f"to allow for that, {advice(late.name, counts)}."
+                + " A sum over versions counts each case several times."
+                * (options.repeated == "sum")
             )
     for column in others if options.imported is None else ():
         marked = column.holds == "text" and len(column.texts) < 10 and column.matches("imported").any()

@@ -38,16 +38,22 @@ def own_column(table: Table, options: Options) -> str | None:
 
 
 def added(
-    data: Events | Counts, table: Table, timeline: Timeline, groups: Groups | None, options: Options
+    data: Events | Counts,
+    table: Table,
+    timeline: Timeline,
+    groups: Groups | None,
+    options: Options,
+    reported: np.ndarray | None = None,
 ) -> Events | Counts:
-    """The data with their population."""
+    """The data with their population. `reported` dates each row's report."""
     given, notes, wanted = options.population, Notes(data.notes), data.groups
     if wanted is None and isinstance(data, Events):
         raise InputError("Events take a population only for groups. Set by= or period=, or leave population out.")
     if column := own_column(table, options):
         if wanted and groups is None:
             raise InputError("One column cannot hold every group's population. Give population= a second table.")
-        sizes = _from_column(table.find(column, "population"), table, timeline, groups, wanted, options, notes)
+        cells = table.find(column, "population")
+        sizes = _from_column(cells, table, timeline, reported, groups, wanted, options, notes)
     elif wanted is None:
         if isinstance(given, bool) or not isinstance(given, numbers.Real):
             raise InputError("Without by, population must be one number or a column. Change it, or set by=.")
@@ -95,6 +101,7 @@ def _from_column(
     column: Column,
     table: Table,
     timeline: Timeline,
+    reported: np.ndarray | None,
     groups: Groups | None,
     wanted: Names | None,
     options: Options,
@@ -111,6 +118,8 @@ def _from_column(
         if not own.size:
             continue
         latest = own[times[own] == times[own].max()]
+        if reported is not None:
+            latest = latest[reported[latest] == reported[latest].max()]
         if (other := latest[values[latest] != values[latest[0]]]).size:
             raise InputError(
                 f"Rows {table.rows[latest[0]]} and {table.rows[other[0]]} are for one series and time, but differ in "
