@@ -17,6 +17,7 @@ from benchmarks import (
     gpu,
     groups,
     likelihood,
+    nowcasts,
     own_studies,
     picture,
     regression,
@@ -40,6 +41,7 @@ ON_REQUEST = (
     *(groups.ten_groups, groups.hundred_groups, groups.many_groups),
     *(counts.hundred_weeks, counts.daily_counts, counts.many_districts, counts.reproduction),
     *(forecasts.flusight, forecasts.states, forecasts.weser_ems, forecasts.towns, forecasts.single_series),
+    *(nowcasts.ebola_as_known, nowcasts.weekly_nowcasts, nowcasts.daily_nowcasts),
     *(forecasts.terms, catalogues.san_jacinto, catalogues.california, catalogues.beside_release),
     *(catalogues.whole_report, catalogues.tenfold, catalogues.polygon_coverage, picture.picture),
 )

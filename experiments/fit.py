@@ -7,7 +7,7 @@ import recjax as rj
 from recjax.checks.held_out import before, held_out
 from recjax.fitting.events.shared_places import as_narrow_as
 from recjax.job import Job
-from recjax.report import Report
+from recjax.report import Report, forecasts
 from recjax.report.analysis import add_analysis
 from recjax.report.fits import headline
 from recjax.report.posterior import add_posterior
@@ -40,12 +40,24 @@ def run(job: Job) -> Report:
     with job.progress("Checking the fit"):
         if isinstance(data, rj.Counts) and fit.method != "spread":
             add_reproduction(report, fit, data, job.folder / "reproduction.csv", draws)
+            _add_nowcast(report, data, forecasts.nowcast_of(job.key, draws or fit, fit.model, data))
         if draws is not None:
             add_posterior(report, draws, job.folder / "draws.csv")
         if split is not None:
             _add_held_out(report, held_out(fit, whole, split), job.config.split)
         add_analysis(report, fit, job.key, infectors=infectors)
     return report
+
+
+def _add_nowcast(report: Report, counts: rj.Counts, now: rj.Forecast | None) -> None:
+    if now is None:
+        return
+    report.section("What will the last periods add up to?")
+    recent = forecasts.recent(counts, None)
+    forecasts.add_fan(report, recent, now, None)
+    report.summary.append(forecasts.add_nowcast(report, counts, now))
+    if counts.groups:
+        forecasts.add_group_fans(report, recent, now, None)
 
 
 def _add_held_out(report: Report, scores: dict[str, Any], split: Any) -> None:

@@ -1,25 +1,24 @@
 """Forecast from the end of a file of events or counts."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from omegaconf import OmegaConf
 
 import recjax as rj
-from recjax.data import clock, in_periods
+from recjax.data import clock
 from recjax.data.projection import in_degrees
 from recjax.forecasting.hubs import check_label, period_ends
 from recjax.job import Job
 from recjax.model.patterns import cell_centres
-from recjax.report import BLUE, INK, ORANGE, Report, figure, time_axis
+from recjax.report import Report, figure, forecasts
 from recjax.report.events import CLEAR_FAILURE
 from recjax.report.fits import add_estimates, p_value
-from recjax.report.groups import small_multiples
 from recjax.report.maps import draw_cells
 from recjax.report.posterior import add_posterior
-
-_BANDS = (0.95, 0.8, 0.5)
 
 
 def run(job: Job) -> Report:
@@ -40,7 +39,9 @@ def run(job: Job) -> Report:
         raise rj.InputError(
             "A forecast is of one series. Choose it with data.where, and give the fit to all as saved=."
         )
-    fit = saved or job.fit(data)
+    scenario = _scenario(config.scenario)
+    renewal = {"method": "renewal"} if scenario and isinstance(data, rj.Counts) and config.fit.method is None else {}
+    fit = saved or job.fit(data, None, **renewal)
     fit.save(job.folder / "fit.json")
     draws = job.sample(fit)
     horizon += _periods_before(config.reference_date, data, period)
@@ -53,14 +54,20 @@ def run(job: Job) -> Report:
             period=period,
             paths=paths,
             cells=job.number("cells", whole=True),
+            scenario=scenario,
         )
+        now = forecasts.nowcast_of(job.key, draws or fit, fit.model, data)
     hub = ahead.to_hubverse(location, target, reference_date=config.reference_date)
     hub.to_csv(job.folder / "forecast.csv", index=False)
 
-    each, recent = ahead, _recent(data if fit.groups is None else fit.aligned(data), ahead)
-    ahead, past = each.of(), _total(recent)
+    seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
+    each, recent = ahead, forecasts.recent(seen, ahead)
+    ahead, past, drawn = each.of(), forecasts.total(recent), now and forecasts.in_periods_of(now, seen, recent)
     if threshold is None:
-        threshold = float(np.append(0.0, past.values[past.reported])[-1])
+        latest = past.values if drawn is None else drawn.of().quantile(0.5)
+        lengths = (ahead.edges[1] - ahead.edges[0]) / np.diff(past.edges)[-len(latest) :]
+        latest = np.round(latest * np.where(abs(lengths - 1) < 0.15, 1.0, lengths))
+        threshold = float(np.append(0.0, latest[~np.isnan(latest)])[-1])
     ends, chances = period_ends(ahead.edges[1:], ahead.time_unit, ahead.origin).tolist(), ahead.exceedance(threshold)
     low, median, high = ahead.quantile([0.05, 0.5, 0.95])
     lines = [
@@ -70,7 +77,9 @@ def run(job: Job) -> Report:
     ]
     report = Report(f"Forecast from {Path(str(config.data.path)).name}", f"In the next period, {lines[0]}.")
     if config.threshold is None:
-        report.notes.append(f"The threshold of {threshold:,g} is the latest count; threshold= changes that.")
+        report.notes.append(
+            f"The threshold of {threshold:,g} is the latest {'nowcast' if now else 'count'}; threshold= changes that."
+        )
     if config.saved is not None:
         _note_saved(report, fit, data, str(config.saved))
     if isinstance(data, rj.Events) and (p := rj.rescale(fit.model, fit.aligned(data)).p_value) < CLEAR_FAILURE:
@@ -78,7 +87,10 @@ def run(job: Job) -> Report:
             f"The model fails a residual check on these data ({p_value(p)}), so the intervals may be too narrow."
         )
     report.section("The forecast")
-    _fan(report, past, ahead, None if config.threshold is None else threshold)
+    forecasts.add_fan(report, recent, drawn, each, None if config.threshold is None else threshold)
+    if now is not None:
+        report.summary.append(forecasts.add_nowcast(report, seen, now))
+        report.lead = f"{report.summary[-1]} {report.lead}"
     report.table(
         ["Period ending", "Mean", "5%", "25%", "Median", "75%", "95%", f"Chance of more than {threshold:,g}"],
         [
@@ -89,14 +101,19 @@ def run(job: Job) -> Report:
         ],
         f"From {paths:,} simulated futures. forecast.csv has 23 quantiles in the forecast hubs' layout.",
     )
+    _add_totals(report, ahead, ends[-1], scenario)
     if each.map is not None:
         _add_map(report, fit, each, job.folder / "forecast_map.csv")
     if each.groups is not None:
-        _group_fans(report, recent, each)
+        report.section("Each group")
+        forecasts.add_group_fans(report, recent, drawn, each)
     report.text(
         "The intervals allow for chance and for the uncertainty of the parameters. "
         + "They also allow for the unknown times of cases, and any extra variation. " * isinstance(data, rj.Counts)
-        + "They do not foresee new control measures, changes in reporting, or late reports for past periods. "
+        + "They do not foresee new control measures or changes in reporting. "
+        + "Nor do they allow for late reports of past periods. " * (now is None)
+        + "They are of local cases, and assume that imported ones go on at their latest rate. "
+        * (getattr(data, "imported", None) is not None)
         + "This model has no pool of susceptible people, so it does not foresee an outbreak burning out either. "
         * (fit.model.transmission is None)
         + "experiment=backtest shows how such forecasts have done on these data."
@@ -105,6 +122,9 @@ def run(job: Job) -> Report:
     if draws is not None:
         add_posterior(report, draws, job.folder / "draws.csv")
     report.summary += [f"Period {line}" for line in lines[:12]] + [f"Quantiles: {job.folder / 'forecast.csv'}"]
+    if each.baseline is not None:
+        baseline = each.baseline.to_hubverse(location, target, reference_date=config.reference_date)
+        baseline.to_csv(job.folder / "baseline.csv", index=False)
     levels = hub["output_type_id"].unique()
     report.result["forecast"] = {
         "edges": ahead.edges,
@@ -116,6 +136,47 @@ def run(job: Job) -> Report:
         "exceedance": chances,
     }
     return report
+
+
+def _scenario(given: Any) -> dict[Any, float] | None:
+    """From [date, factor], or a list of those: Hydra's grammar has no dates as keys."""
+    if given is None:
+        return None
+    pairs: Any = OmegaConf.to_container(given) if OmegaConf.is_list(given) else [given]
+    pairs = pairs if pairs and isinstance(pairs[0], list) else [pairs]
+    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        raise rj.InputError(
+            f"scenario must be a date and a factor, as in [2025-05-10,0.6], or a list of those; got {given}."
+        )
+    return dict(pairs)
+
+
+def _add_totals(report: Report, ahead: rj.Forecast, end: Any, scenario: Any) -> None:
+    """The cases over the whole horizon, those that a scenario spares, and the chance that the outbreak is over."""
+
+    def said(name: str, samples: np.ndarray) -> str:
+        low, median, high = report.result.setdefault("totals", {})[name] = np.quantile(
+            samples, [0.05, 0.5, 0.95], method="inverted_cdf"
+        )
+        return f"{median:,.0f} (90% interval {low:,.0f} to {high:,.0f})"
+
+    sentences = [f"The cases up to {end} should add up to {said('forecast', totals := ahead.samples.sum(axis=1))}."]
+    if ahead.baseline is not None:
+        changes, usual = " and ".join(f"{by:g} from {when}" for when, by in scenario.items()), ahead.baseline.samples
+        sentences[0] = f"This is a scenario: transmission is multiplied by {changes}. {sentences[0]}"
+        sentences.append(
+            f"Without the change they would add up to {said('baseline', usual.sum(axis=1))}, so it spares "
+            f"{said('spared', usual.sum(axis=1) - totals)}."
+        )
+    with contextlib.suppress(rj.InputError):  # not every model says
+        report.result["over"] = over = ahead.over()
+        if over.max() >= 0.01:
+            sentences.append(
+                f"The chance that the outbreak is over, so that no case so far will infect another, is "
+                f"{_chance(over[0])} now and {_chance(over[-1])} on {end}. A new introduction may start another."
+            )
+    report.lead = " ".join([report.lead, *sentences])
+    report.summary += sentences
 
 
 def _periods_before(reference_date: Any, data: rj.Events | rj.Counts, period: float | None) -> int:
@@ -160,24 +221,6 @@ def _note_saved(report: Report, fit: rj.Fit, data: rj.Events | rj.Counts, path: 
         report.warn(*(f"{text} Leave out saved= to fit again." for text in misfits if text not in fit.warnings))
 
 
-def _recent(data: rj.Events | rj.Counts, ahead: rj.Forecast) -> rj.Counts:
-    """The latest counts; for events, in periods like the forecast's."""
-    shown = max(26, 4 * len(ahead.mean))
-    if isinstance(data, rj.Counts):
-        return in_periods(data, slice(-shown, None))
-    edges = ahead.edges[0] - np.arange(shown, -1, -1) * (ahead.edges[1] - ahead.edges[0])
-    inside = edges[edges >= data.start]
-    return rj.Counts.from_events(data, inside if len(inside) > 1 else [data.start, data.end])
-
-
-def _total(counts: rj.Counts) -> rj.Counts:
-    """All groups together, where any of them reported."""
-    if counts.groups is None:
-        return counts
-    values = np.where(counts.reported.any(axis=1), np.nansum(counts.values, axis=1), np.nan)
-    return counts._replace(values=values, groups=None, population=None)
-
-
 def _add_map(report: Report, fit: rj.Fit, ahead: rj.Forecast, table: Path) -> None:
     assert ahead.map is not None and ahead.cell_edges is not None
     centres = cell_centres(ahead.cell_edges).reshape(-1, 2)
@@ -188,48 +231,3 @@ def _add_map(report: Report, fit: rj.Fit, ahead: rj.Forecast, table: Path) -> No
     drawing, axes = figure(height=4.8)
     drawing.colorbar(draw_cells(axes, fit, ahead.map), label="Expected cases in the cell")
     report.figure("forecast_map", drawing, f"The cases expected over the whole forecast. {table.name} has each cell.")
-
-
-def _group_fans(report: Report, past: rj.Counts, ahead: rj.Forecast) -> None:
-    bands = ahead.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
-    bands = np.concatenate([bands, bands[:, -1:]], axis=1)
-
-    def draw(axes: Any, x: Any, k: int) -> None:
-        axes.plot(
-            x((past.edges[1:] + past.edges[:-1]) / 2), past.values[:, k], ".-", color=INK, markersize=2, linewidth=0.7
-        )
-        for low, alpha in ((0, 0.2), (1, 0.35)):
-            axes.fill_between(
-                x(ahead.edges), *bands[[low, -1 - low], :, k], step="post", color=BLUE, alpha=alpha, linewidth=0
-            )
-        axes.step(x(ahead.edges), bands[2, :, k], where="post", color=BLUE, linewidth=1)
-
-    report.section("Each group")
-    small_multiples(
-        report, "forecast_groups", past, draw, "The latest counts, and the median with 50% and 95% intervals."
-    )
-
-
-def _fan(report: Report, past: rj.Counts, ahead: rj.Forecast, threshold: float | None) -> None:
-    drawing, axes = figure(height=3.6)
-    x, step = time_axis(axes, past), ahead.edges[1] - ahead.edges[0]
-    scale = step / np.diff(past.edges)
-    scale = np.where(np.abs(scale - 1) < 0.15, 1.0, scale)  # months differ, and are still shown as they are
-    axes.plot(
-        x((past.edges[1:] + past.edges[:-1]) / 2), past.values * scale, "o-", color=INK, markersize=3, label="Observed"
-    )
-
-    def stepped(values: np.ndarray) -> np.ndarray:
-        return np.append(values, values[-1])
-
-    for shade, band in enumerate(_BANDS):
-        low, high = map(stepped, ahead.quantile([(1 - band) / 2, (1 + band) / 2]))
-        colour = 1 - (0.18 + 0.17 * shade) * (1 - np.array(list(bytes.fromhex(BLUE[1:]))) / 255)
-        axes.fill_between(x(ahead.edges), low, high, step="post", color=colour, linewidth=0, label=f"{band:.0%}")
-    axes.step(x(ahead.edges), stepped(ahead.quantile(0.5)), where="post", color=BLUE, linewidth=2, label="Median")
-    if threshold is not None:
-        axes.axhline(threshold, color=ORANGE, linestyle="--", label="Threshold")
-    axes.set(ylabel="Cases per period", ylim=(0, None))
-    drawing.legend(loc="outside upper center", ncols=6)
-    rescaled = " Past counts are scaled to the length of the forecast's periods." if np.any(scale != 1) else ""
-    report.figure("forecast", drawing, f"The latest counts, and the forecast's median and central intervals.{rescaled}")

@@ -19,6 +19,7 @@ from recjax.fitting.result import Fit
 from recjax.fitting.sampling import sample
 from recjax.forecasting.backtest import backtest
 from recjax.forecasting.forecast import Forecast, forecast
+from recjax.forecasting.nowcast import nowcast
 from recjax.forecasting.scores import Backtest
 from recjax.model import (
     Model,
@@ -74,6 +75,7 @@ __all__ = [
     "intensity",
     "kernels",
     "log_likelihood",
+    "nowcast",
     "parameter",
     "patterns",
     "posterior",

@@ -9,6 +9,7 @@ horizon: 4  # how many periods
 period: null  # their length; null is that of the latest counts, or for events a week, day, hour or minute
 paths: 4000  # simulated futures
 threshold: null  # give the chance of more cases than this in a period; null is the latest count
+scenario: null  # a date and a factor on transmission from then on, as in [2025-05-10,0.6]; or a list of those
 location: all  # the `location` and `target` columns of forecast.csv
 target: inc cases
 reference_date: null  # the last day of the period with horizon 0 in forecast.csv; with groups, by default the first

@@ -9,6 +9,8 @@ max_iterations: null  # from each start
 method: null  # renewal, with changing transmission; filter, the plain model; or spread, the paper's method
 overdispersion: null  # true or false; null fits extra noise only if the counts demand it
 generation_time: null  # its known [mean,standard deviation], in the data's time unit
+reporting_delay: null  # the known [mean,standard deviation] of the time until a case is reported; null learns it from data.reported
+incubation: null  # the same from infection to the date by which cases are counted, to date R by infection
 covariates: null  # a table of what may change transmission: a column of times, perhaps one of groups, and one for each
 draws: null  # for spread: how many random spreads to average over; null is 5
 

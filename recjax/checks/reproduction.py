@@ -15,13 +15,16 @@ from scipy.special import ndtr, ndtri
 from recjax.core import Array, checked_levels, constant
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts, clock
+from recjax.data.counts import padded
 from recjax.engine.host import in_float64
+from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.renewal.smoothing import log_reproduction
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.draws import tracks
-from recjax.fitting.result import Fit, counts_of
+from recjax.fitting.result import Fit, counts_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
 from recjax.model import Model, belongs, over_groups
+from recjax.model.variation import gamma_delay, term
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +38,7 @@ class Reproduction:
 
     R is the number of cases that a case would cause, in all groups, if conditions stayed as they are in the period.
     With `hindsight`, the default, it is smoothed: it uses all reports. Without, it is filtered: it uses those so far.
+    It is dated as the counts are; or by infection, if the fit has an `incubation`.
 
     Attributes:
         edges, groups, time_unit, origin: Those of the counts.
@@ -103,15 +107,19 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
         counts = counts_of(fit, counts)
         if fit.method != "renewal" and fit.details.get("overdispersion"):
             raise InputError('R needs a fit by method="renewal" where transmission varies. Fit the counts with that.')
-        drawn = tracks(np.random.default_rng(0), fit, counts, len(counts.values))
-        each = np.array([_log_reproduction(system.model, steps) for system, steps in drawn])
+        length, lags = len(counts.values), _lags(fit.model, counts)
+        longer = padded(with_completeness(fit.model, counts), length + len(lags) - 1)
+        drawn = tracks(np.random.default_rng(0), fit, longer, length)
+        each = np.array([_log_reproduction(system.model, steps) for system, steps, _ in drawn])
         table = jax.device_get(_growth_table(in_float64(fit.model), fit.mean_delay))
-    means, variances = np.moveaxis(each[:, :, :, : len(counts.values)], 2, 0)
+    means, variances = np.moveaxis(each[:, :, :, : len(longer.values)], 2, 0)
     # Quantiles, since in a few draws the background explains every case, and log R is then far out.
     between = np.subtract(*np.quantile(means[1:], ndtr([1, -1]), axis=0)) / 2
     mean, within = (means[0], variances[0]) if fit.sampled is None else (np.median(means, 0), variances.mean(axis=0))
-    logs = np.stack([mean, np.sqrt(np.maximum(within, 0) + between**2 + 1e-12)], axis=1)
-    found += ["The fit did not converge, so R is unreliable. See the fit's warnings."] * (not fit.converged)
+    variance = np.maximum(within, 0) + between**2 + 1e-12
+    if len(lags) > 1:
+        mean, variance = _by_infection(mean, variance, lags)
+    logs, found = np.stack([mean, np.sqrt(variance)], axis=1), found + doubts_of(fit, "R")
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
             f"R rests on a generation time of {fit.mean_delay:.3g} {counts.time_unit or 'time unit'}s that was fitted "
@@ -121,6 +129,23 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     labels = counts.groups, counts.time_unit, counts.origin
     return Reproduction(counts.edges, *labels, tuple(found), logs.reshape(2, 2, *counts.values.shape), table)
+
+
+def _lags(model: Model, counts: Counts) -> np.ndarray:
+    """The share of a period's infections that are counted in it, and in each later one."""
+    if (incubation := term(model.reporting, "incubation", None)) is None:
+        return np.ones(1)
+    period, (mean, deviation) = np.median(np.diff(counts.edges)), incubation
+    ends = np.arange(np.ceil((mean + 4 * deviation) / period) + 2)[:, None] + (np.arange(16) + 0.5) / 16
+    shares = np.diff(np.mean(gamma_delay(incubation, "incubation").cdf(period * ends), axis=1), prepend=0.0)
+    return shares / shares.sum()
+
+
+def _by_infection(mean: np.ndarray, variance: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log R one mean incubation later. It is as uncertain again as it varies over the incubation's spread."""
+    mean, variance = (np.lib.stride_tricks.sliding_window_view(each, len(lags), axis=1) for each in (mean, variance))
+    at = np.maximum(1 - abs(np.arange(len(lags)) - np.arange(len(lags)) @ lags), 0)
+    return mean @ at, variance @ at + (mean - (mean @ at)[..., None]) ** 2 @ lags
 
 
 _log_reproduction = quickly_compiled(log_reproduction)

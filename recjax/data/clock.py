@@ -1,5 +1,7 @@
 """Time units, and the link between numeric times and calendar dates."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,6 +40,19 @@ def to_dates(times: ArrayLike, time_unit: str | None, origin: str | None) -> np.
         raise InputError("These data have no calendar. Give origin= and time_unit= when you create them.")
     milliseconds = np.round(np.asarray(times, float) * SECONDS[time_unit] * 1000)
     return np.datetime64(origin, "ms") + milliseconds.astype("timedelta64[ms]")
+
+
+def moment(value: Any, time_unit: str | None, origin: str | None, name: str) -> float:
+    """A time, or a date as one."""
+    if isinstance(value, int | float | np.integer | np.floating):
+        return float(value)
+    try:
+        date = np.datetime64(value)
+    except ValueError:
+        raise InputError(f"{name} must be a time, or a date such as 1935-01-01; got {value!r}.") from None
+    if name == "end":  # a year or a day runs to its last moment
+        date = date + np.ones((), date.dtype.str.replace("M8", "m8")) - np.timedelta64(1, "ms")
+    return float(from_dates(date, time_unit, origin))
 
 
 def from_dates(dates: ArrayLike, time_unit: str | None, origin: str | None) -> np.ndarray:

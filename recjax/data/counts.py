@@ -15,7 +15,7 @@ from recjax.core import Array, Pytree, as_finite, as_numbers, is_traced, static
 from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
-from recjax.data.series import in_groups, live_rows, with_tables
+from recjax.data.series import in_groups, in_periods, live_rows, with_tables
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -37,6 +37,7 @@ class Counts(Pytree):
             period, and entry [t, d] is the count of period t as it stood at the d-th report after it began. It is NaN
             where there was no such report, or none yet. The last one of each period is in `values`.
         imported: Cases that were infected elsewhere, with the shape of `values`, which leaves them out; or None.
+        known_at: The time of the latest report, if it is known.
     """
 
     edges: Array
@@ -50,6 +51,7 @@ class Counts(Pytree):
     total_name: str | None = static(None)
     reports: Array | None = None
     imported: Array | None = None
+    known_at: Array | None = None
     completeness: Array | None = None  # the engine's summary of `reports`; not promised
 
     @classmethod
@@ -67,6 +69,7 @@ class Counts(Pytree):
         total_name: str | None = None,
         reports: ArrayLike | None = None,
         imported: ArrayLike | None = None,
+        known_at: float | None = None,
     ) -> Counts:
         """Check periods and their counts, on the host. `groups` names the columns, which are otherwise numbered.
 
@@ -104,7 +107,8 @@ class Counts(Pytree):
         total_name = None if total_name is None else str(total_name)
         held = cases if traced is None else jnp.where((traced < 0) | (traced % 1 > 0), jnp.inf, traced)
         labels = time_unit, origin, tuple(notes), bool(line_list), names, sizes, total_name
-        return cls(bounds, held, *labels, _checked_reports(reports, held), _checked_imported(imported, held))
+        latest = None if known_at is None else as_finite(known_at, "known_at", 0)
+        return cls(bounds, held, *labels, _checked_reports(reports, held), _checked_imported(imported, held), latest)
 
     @classmethod
     def stack(cls, series: Sequence[Counts]) -> Counts:
@@ -119,14 +123,14 @@ class Counts(Pytree):
             raise InputError("Give a list of one or more Counts, each a single series.")
         names = series[0].groups
         series = [in_groups(one, names) if names and set(one.groups or ()) == set(names) else one for one in series]
-        optional = operator.attrgetter("origin", "population", "reports", "imported")
+        optional = operator.attrgetter("origin", "population", "reports", "imported", "known_at")
         if len({(one.time_unit, one.groups, *(item is None for item in optional(one))) for one in series}) > 1:
             raise InputError(
                 "The series differ in their time unit or groups, or only some have dates, a population, reports or "
                 "imported cases. Make them alike first."
             )
         if series[0].reports is not None:
-            delays = max(np.shape(one.reports)[1] for one in series)
+            delays = max(np.asarray(one.reports).shape[1] for one in series)
             series = [one._replace(reports=_widened(np.asarray(one.reports), delays)) for one in series]
         labels = {"notes": (), "line_list": any(one.line_list for one in series), "total_name": series[0].total_name}
         if series[0].origin is not None:
@@ -258,6 +262,19 @@ def latest_reports(reports: np.ndarray) -> np.ndarray:
     return np.take_along_axis(reports, last, axis=1)[:, 0]
 
 
+def as_known(counts: Counts, periods: int) -> Counts:
+    """The first so many periods, as they stood at the first report that held the last of them. On the host."""
+    counts = in_periods(counts, slice(periods))
+    reports = np.asarray(counts.reports)
+    steps = np.add.outer(np.arange(periods), np.arange(reports.shape[1])).reshape(
+        periods, -1, *[1] * (reports.ndim - 2)
+    )
+    lag = int(np.argmax(np.any(~np.isnan(reports).reshape(periods, reports.shape[1], -1), axis=(0, 2))))
+    reports = np.where(steps < periods + lag, reports, np.nan)
+    old = np.isnan(counts.reports).all(axis=1)  # type: ignore[arg-type]
+    return counts._replace(values=np.where(old, counts.values, latest_reports(reports)), reports=reports, known_at=None)
+
+
 def _widened(reports: np.ndarray, delays: int) -> np.ndarray:
     """With further delays, at which nothing changed up to the latest report."""
     steps = np.add.outer(np.arange(len(reports)), np.arange(delays)).reshape(-1, delays, *[1] * (reports.ndim - 2))
@@ -290,7 +307,9 @@ def with_origin(counts: Counts, origin: str) -> Counts:
     """The same dates, as times since another origin."""
     if counts.origin == origin:
         return counts
-    return counts._replace(edges=clock.from_dates(counts.dates(), counts.time_unit, origin), origin=origin)
+    edges = clock.from_dates(counts.dates(), counts.time_unit, origin)
+    latest = None if counts.known_at is None else counts.known_at + edges[0] - counts.edges[0]
+    return counts._replace(edges=edges, origin=origin, known_at=latest)
 
 
 def as_table(counts: Counts) -> tuple[Array, Array]:

@@ -186,14 +186,15 @@ def check_counts_pair(model: Model, counts: Counts, stacked: bool = False) -> No
 
 def is_plain(model: Model, counts: Counts) -> bool:
     """Whether these are counts of one series under the continuous-time model, with nothing added."""
-    return not has_groups(counts) and model.count_likelihood == "filter"
+    return not has_groups(counts) and counts.reports is counts.imported is None and model.count_likelihood == "filter"
 
 
 def check_plain(model: Model, counts: Counts) -> None:
     """Refuse what the continuous-time filter has no place for."""
     if not is_plain(model, counts):
         raise InputError(
-            'method="filter" is for one series, without a coupling, Transmission or Reporting. Leave it out.'
+            'method="filter" is for one series, without a coupling, Transmission or Reporting, and without late '
+            "reports or imported cases. Leave it out."
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +23,14 @@ from recjax.engine.renewal.observation import ReportLaw
 from recjax.errors import p_in_words
 from recjax.fitting.binned.objective import FilterObjective
 from recjax.fitting.renewal.objective import padded_counts
+from recjax.fitting.soundness import contradictions, incomplete_end
 from recjax.model import Model, to_all_groups, unflatten
 from recjax.model.variation import term
 
 _LAGS = 10
 _STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
 _WILD = 1e-4  # the probability of so extreme a count anywhere in the series
+_FAR = 2.5  # the least factor by which an outlier that is named differs from its prediction
 _SIGNIFICANT = 1e-3
 _MANY, _SLIGHT = 3000, 0.05  # from so many counts any model is rejected, so a slight misfit earns no warning
 
@@ -96,7 +99,7 @@ def from_filter(counts: Counts, objective: FilterObjective, x: np.ndarray, seed:
 
 def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | None = None) -> tuple[CountCheck, float]:
     """The check by the renewal filter, and the share of the expected cases that stem from the background."""
-    padded = padded_counts(counts)
+    padded = padded_counts(model, counts)
     steps = steps or jax.device_get(filtering.track(model, padded)[1].predicted)
     values = padded.values.reshape(steps.infections.shape)
     rates = (steps.infections + OFFSET) / np.diff(padded.edges)[..., None]
@@ -108,7 +111,7 @@ def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | Non
         (steps.law, np.where(judged, each, 0.0), judged, rates, offspring),
     )
     share = float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
-    return _checked(counts, law, each, judged, rates, offspring, seed), share
+    return _checked(counts, law, each, judged, rates, offspring, seed, padded.completeness is not None), share
 
 
 _offspring = compiled(lambda model, rates: model.productivity(rates))
@@ -121,16 +124,25 @@ def _of_reports(model: Model, law: ReportLaw, values: Array, rates: Array) -> tu
 
 
 def _checked(
-    counts: Counts, law: Law | ReportLaw, each: Array, judged: Array, intensity: Array, offspring: Array, seed: int
+    counts: Counts,
+    law: Any,
+    each: Array,
+    judged: Array,
+    intensity: Array,
+    offspring: Array,
+    seed: int,
+    late: bool = False,
 ) -> CountCheck:
-    """`each` is the log-probability of each count."""
+    """`each` is the log-probability of each count. `late` says whether the law allows for late reports."""
     observed, random = np.asarray(counts.values, np.float64), np.random.default_rng([seed, _STREAM])
     below, up_to = law.cdf(observed - 1), law.cdf(observed)
     pit = np.where(counts.reported & judged, below + random.random(below.shape) * (up_to - below), np.nan)
     residuals, known = ndtri(np.clip(pit, 1e-15, 1 - 1e-15)), np.isfinite(pit)
     uniformity = _uniformity_bound(pit[known]) if known.any() else np.nan
     correlations, independence = _ljung_box(np.moveaxis(residuals, counts.edges.ndim - 1, 0))
-    warnings = []
+    warnings = contradictions(counts, pit, residuals) + (
+        [] if late else incomplete_end(counts, law.expected, residuals)
+    )
     inside = np.mean(np.abs(pit[known] - 0.5) < 0.45) if known.any() else np.nan
     if uniformity < _SIGNIFICANT and (known.sum() < _MANY or abs(inside - 0.9) > _SLIGHT / 2):
         warnings.append(
@@ -145,6 +157,11 @@ def _checked(
             "vary in a way that it lacks; read the parameters as averages."
         )
     worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
+    if getattr(law, "tail", None) is not None:  # which leaves no count unlikely
+        below, up_to = (law._replace(outliers=0.0, jump=None).cdf(observed - step) for step in (1, 0))
+        wild = known & (np.minimum(up_to, 1 - below) < _WILD / max(known.sum(), 1))
+        wild &= abs(np.log((observed + 1) / (law.expected + 1))) > np.log(_FAR)
+        known, worst = known & wild.any(), np.unravel_index(np.argmin(np.where(wild, each, 0.0)), each.shape)
     if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
         start = counts.edges[worst[: counts.edges.ndim]]
         place = f" in {counts.groups[worst[-1]]}" if counts.groups else ""

@@ -15,12 +15,11 @@ from recjax.fitting.binned.fit import fit_filter
 from recjax.fitting.binned.objective import filter_objective
 from recjax.fitting.count_residuals import from_filter
 from recjax.fitting.objective import Objective, Options
-from recjax.fitting.renewal.defaults import generation_kernel
 from recjax.fitting.renewal.fit import fit_renewal
 from recjax.fitting.renewal.objective import renewal_objective
 from recjax.fitting.result import Fit
 from recjax.model import Model, recursive
-from recjax.model.variation import Reporting, Transmission
+from recjax.model.variation import Reporting, Transmission, gamma_delay
 
 _FEWEST_REPORTS = 40  # below which only the renewal model, with its priors, is tried
 _STEEP = 0.3  # alpha, from which H changes too much within a period for the renewal model
@@ -50,8 +49,8 @@ def fit_counts(
     if options.method == "renewal" or counts.reported.sum() < _FEWEST_REPORTS:
         return renewal
     rivals: list[bool | None] = [False] if not overdispersion and _is_calm(renewal, counts) else []
-    if renewal.params.get("alpha", 0.0) > _STEEP:
-        rivals = [overdispersion]
+    if renewal.params.get("alpha", 0.0) > _STEEP and overdispersion not in rivals:
+        rivals.append(overdispersion)
     if earlier is not None and earlier.details.get("lead", 0.0) > _CLEAR_LEAD:
         rivals, renewal.details["lead"] = [], earlier.details["lead"]
     for noise in rivals:
@@ -76,16 +75,18 @@ def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Mod
     fixed, priors, method, overdispersion = options[:4]
     check_model(form)
     if options.generation_time is not None:
-        form = form._replace(kernel=generation_kernel(options.generation_time))
+        form = form._replace(kernel=gamma_delay(options.generation_time, "generation_time"))
         fixed = {name: getattr(form.kernel, name) for name in ("shape", "beta")} | dict(fixed or {})
     named = {str(name).partition("[")[0] for given in (fixed, priors) if isinstance(given, Mapping) for name in given}
-    plain = is_plain(form, counts) and options.covariates is None and named <= {*form.params, "alpha"}
+    added = [name for name in ("covariates", "reporting_delay", "incubation") if getattr(options, name) is not None]
+    plain = is_plain(form, counts) and not added and named <= {*form.params, "alpha"}
     if method is None and plain and overdispersion is False:
         method = "filter"
     elif method is None and (not plain or options.generation_time is not None):
         method = "renewal"
-    if method == "filter" and options.covariates is not None:
-        raise InputError('method="filter" has no covariates of transmission. Leave out one of the two.')
+    if method == "filter" and added:
+        what = added[0].replace("covariates", "covariates of transmission")
+        raise InputError(f'method="filter" has no {what}. Leave out one of the two.')
     if method == "renewal" and overdispersion is False:
         form = form._replace(transmission=form.transmission or Transmission(), reporting=form.reporting or Reporting())
     return form if is_traced(form) else in_float64(form), options._replace(fixed=fixed, method=method)

@@ -47,6 +47,8 @@ def fit(
     precision: float | None = None,
     priors: Mapping[str, Any] | None = None,
     errors: Literal["hessian", "sandwich"] | None = None,
+    reporting_delay: tuple[float, float] | None = None,
+    incubation: tuple[float, float] | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood, or with priors by MAP, in float64 whatever JAX is set to.
 
@@ -75,6 +77,10 @@ def fit(
             unconstrained scale, such as the log; or the parameter's own distribution, as an object with `log_prob`
             or a JAX function that gives its log density.
         errors: For event times: "sandwich" errors, which allow for a model that is wrong, in place of the Hessian's.
+        reporting_delay: For counts that are dated by onset or the like: the known mean and standard deviation of the
+            time until a case is reported. It replaces the delay that is otherwise learned from `counts.reports`.
+        incubation: For counts: the known mean and standard deviation of the time from infection to the date by which
+            a case is counted, be that its onset or its report. R and scenarios are then dated by infection.
 
     >>> import jax, recjax as rj
     >>> events = rj.simulate(jax.random.key(0), rj.recursive(mu=0.4, kappa=2.0, beta=1.0, alpha=1.0), end=5000.0)
@@ -85,8 +91,9 @@ def fit(
     if is_traced((data, model, fixed, priors)):
         raise InputError("recjax.fit runs on the host. Under jit, vmap or grad, use recjax.solve.")
     given, data, limit = data, one_data_set(data), iteration_limit(max_iterations, optimizer)
+    of_search = integral, optimizer, limit, errors
     options = Options(
-        fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit, errors
+        fixed, priors, method, overdispersion, generation_time, covariates, *of_search, reporting_delay, incubation
     )
     check_options(data, options)
     with jax.enable_x64(True), progress.fitting():
@@ -138,6 +145,15 @@ def check_options(data: Events | Counts, options: Options) -> None:
     if isinstance(data, Events) or method == "spread":
         if options.generation_time is not None or options.covariates is not None:
             raise InputError('generation_time and covariates are for Counts, without method="spread". Leave them out.')
+        late = (
+            options.reporting_delay,
+            options.incubation,
+            *(getattr(data, name, None) for name in ("reports", "imported")),
+        )
+        if any(given is not None for given in late):
+            raise InputError(
+                'Late reports, imported cases and incubation are for Counts, without method="spread". Leave them out.'
+            )
     elif options.integral != "exact" or options.optimizer is not None:
         raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')
     if options.errors not in (None, "hessian", "sandwich"):

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Periods
 from recjax.engine.host import in_float64, model_at
 from recjax.engine.renewal.equations import System
 from recjax.engine.renewal.filtering import Step, track
+from recjax.engine.renewal.lateness import still_to_come
 from recjax.fitting.binned.objective import FilterObjective
 from recjax.fitting.renewal.objective import padded_counts
 from recjax.fitting.result import Fit
@@ -18,6 +19,7 @@ from recjax.model import Unconstrained, limits_of, may_vanish, to_real
 DRAWS = 64
 WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
 _ALIKE = 2.0  # on the parameters' covariance: groups share more than their drift, so each adds less than it seems
+_IN_COMMON = 0.5  # of the variance of a late period's completeness, with those of the other periods and groups
 _SHRINKING = (1.0, 0.5, 0.2, 0.0)
 
 
@@ -62,17 +64,36 @@ def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray
     return objective, objective.in_full(np.array(fit.details.get("vector", estimate_of(fit)[0])))
 
 
-def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> Iterator[tuple[System, Step]]:
-    """First at the estimate. A draw that the first `known` periods rule out is pulled towards it. Enable x64 first."""
+def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> Iterator[tuple[System, Step, Counts]]:
+    """The filter and the padded counts that it saw, first at the estimate. Enable x64 first.
+
+    A draw that the first `known` periods rule out is pulled towards the estimate. Where reports are late, each draw
+    also errs in their completeness, in one direction for all periods.
+    """
     mapping, (x, covariance) = Unconstrained(in_float64(fit.model), fit.free), estimate_of(fit)
-    padded, widening = padded_counts(counts), _ALIKE if "common_drift" in fit.free else 1.0
-    yield (best := track(model_at(mapping, x), padded))
-    least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), widening)
+    padded, widening = padded_counts(mapping.template, counts), _ALIKE if "common_drift" in fit.free else 1.0
+    best = track(model_at(mapping, x), padded)
+    yield best[0], best[1], padded
+    inflation = widening / fit.details.get("power", 1.0)
+    least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
     vectors = draw_vectors(random, fit, x, widening * covariance)
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
-    for vector in vectors[halves] if fit.sampled is None else vectors[1:]:
+    vectors = vectors[halves] if fit.sampled is None else vectors[1:]
+    errors = ndtri((np.arange(len(vectors)) + 0.5) / len(vectors))  # unrelated to the draws, which are in no order
+    for vector, error in zip(vectors, errors, strict=True):
         for share in _SHRINKING:
-            found = track(model_at(mapping, x + share * (vector - x)), padded)
+            seen = _shifted(padded, share * error)
+            found = track(model_at(mapping, x + share * (vector - x)), seen)
             if np.asarray(found[1].predicted.log_probability)[:known].sum() >= least:
                 break
-        yield found
+        yield found[0], found[1], seen
+
+
+def _shifted(counts: Counts, error: float) -> Counts:
+    """With the shares that are in moved by so many standard deviations of the error that they have in common."""
+    if counts.completeness is None:
+        return counts
+    share, blur, falls = np.moveaxis(counts.completeness, 1, 0)
+    with np.errstate(divide="ignore"):
+        moved = np.where(share > 0, np.exp(-still_to_come(-np.log(share), _IN_COMMON * blur, falls, error)), 0.0)
+    return counts._replace(completeness=np.stack([moved, (1 - _IN_COMMON) * blur, falls], axis=1))

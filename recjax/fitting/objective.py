@@ -35,6 +35,8 @@ class Options(NamedTuple):
     optimizer: Any = None
     limit: int = NEWTON_ITERATIONS
     errors: str | None = None
+    reporting_delay: Any = None
+    incubation: Any = None
 
 
 class Method(NamedTuple):
@@ -93,6 +95,7 @@ class Objective(Pytree):
     basis: Array = None
     starts: Array = None
     size: Array = None
+    power = 1.0  # on the likelihood; a subclass may make it a field
 
     def log_likelihood(self, x: Array) -> Array:
         """At a vector."""
@@ -104,7 +107,7 @@ class Objective(Pytree):
 
     def log_density(self, x: Array) -> Array:
         """The function that is maximised, or sampled."""
-        return self.log_likelihood(x) + self.log_prior(x)
+        return self.power * self.log_likelihood(x) + self.log_prior(x)
 
     def to_model(self, x: Array) -> Model:
         """The model that a vector stands for. Its free parameters come first."""

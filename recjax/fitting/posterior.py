@@ -160,6 +160,7 @@ def posterior(
     overdispersion: bool | None = None,
     generation_time: tuple[float, float] | None = None,
     covariates: ArrayLike | None = None,
+    reporting_delay: tuple[float, float] | None = None,
 ) -> Posterior:
     """The density that `recjax.solve` and `recjax.fit` maximise, with their priors. The arguments are theirs.
 
@@ -172,6 +173,7 @@ def posterior(
     (('mu', 'kappa'), (2,))
     """
     options = Options(fixed, priors, method, overdispersion, generation_time, covariates, integral)
+    options = options._replace(reporting_delay=reporting_delay)
     with _precision((data, model, fixed, priors, covariates)):
         objective = _objective_of(one_data_set(data), model, options).unconstrained().ready()
         found = Posterior(objective.stages()[0].start, objective)
@@ -192,6 +194,7 @@ def solve(
     generation_time: tuple[float, float] | None = None,
     covariates: ArrayLike | None = None,
     errors: Literal["hessian", "sandwich"] | None = None,
+    reporting_delay: tuple[float, float] | None = None,
 ) -> Solution:
     """The solver inside `recjax.fit`, for use under `jit` and `vmap`. It reports trouble by `status` and `identified`.
 
@@ -209,7 +212,17 @@ def solve(
     """
     data, limit = one_data_set(events), iteration_limit(max_iterations, optimizer)
     options = Options(
-        fixed, priors, method, overdispersion, generation_time, covariates, integral, optimizer, limit, errors
+        fixed,
+        priors,
+        method,
+        overdispersion,
+        generation_time,
+        covariates,
+        integral,
+        optimizer,
+        limit,
+        errors,
+        reporting_delay,
     )
     if isinstance(data, Events):
         return _solve(_objective_of(data, model, options), None, limit, optimizer, errors == "sandwich")

@@ -20,10 +20,11 @@ from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, p_in_words
 from recjax.fitting.alignment import in_plane, on_clock
 from recjax.fitting.profile import Maximum, link_interval, profile_interval
+from recjax.fitting.soundness import CONTRADICTED, may_be_incomplete
 from recjax.model import Model, belongs, declarations_of, entries, from_real, is_link, labelled, may_vanish, to_real
 from recjax.model.description import describe, rebuild
 
-FORMAT = 2
+FORMAT = 3
 _MOST_SHOWN = 25  # entries of one parameter
 
 Data = TypeVar("Data", bound=Events | Counts)
@@ -100,6 +101,11 @@ class Fit:
     def estimator(self) -> str:
         """The words "MAP" if priors had a part in the estimates, and else "maximum likelihood"."""
         return "MAP" if self.method == "renewal" or self.details.get("priors") else "maximum likelihood"
+
+    @property
+    def sound(self) -> bool:
+        """Whether the search converged, and no counts contradict the fit's own predictions of them."""
+        return self.converged and not any(text.startswith(CONTRADICTED) for text in self.warnings)
 
     @property
     def aic(self) -> float:
@@ -184,6 +190,7 @@ class Fit:
         lines = [f"Warning: {warning}" for warning in self.warnings]
         cases = f"{self.n_events:,} case{'s' * (self.n_events != 1)}"
         lines.append(f"Fit to {cases} ({self.method}, {self.estimator}): {'NOT ' * (not self.converged)}converged")
+        lines[-1] += ", but NOT sound" * (self.converged and not self.sound)
         lines.append(f"  {'parameter':{width}} {'estimate':>11} {'std. error':>11}  {'95% interval':24} unit")
         for name, label in shown.items():
             value = self.params[name]
@@ -250,6 +257,15 @@ def shown_entries(fit: Fit) -> dict[str, str]:
     sizes = {name: np.size(value) for name, value in fit.model.params.items()}
     names = [name for name in fit.params if sizes.get(name.partition("[")[0], 1) <= _MOST_SHOWN]
     return dict(zip(names, labelled(fit.model, names, fit.groups), strict=True))
+
+
+def doubts_of(fit: Fit, result: str) -> list[str]:
+    """A warning for a `result` that comes from a fit that is not sound, or to counts whose end may be incomplete."""
+    reason = "is contradicted by its own predictions" if fit.converged else "did not converge"
+    found = [f"The fit {reason}, so {result} is unreliable. See the fit's warnings."] * (not fit.sound)
+    if isinstance(fit.data, Counts) and may_be_incomplete(fit.data, fit.warnings):
+        found.append(f"The last counts may be incomplete, and {result} is then too low. Give their report dates.")
+    return found
 
 
 def data_of(fit: Fit, data: Any) -> Any:

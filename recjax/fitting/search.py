@@ -72,7 +72,7 @@ def search(
         x = xp.zeros(0)
         value = objective.values(x[None])[0]
         status = xp.where(xp.isfinite(value), Status.CONVERGED, Status.NOT_FINITE)
-        return Estimate(x, xp.zeros((0, 0)), x, value, value - objective.prior_at(x), status, 0)
+        return Estimate(x, xp.zeros((0, 0)), x, value, (value - objective.prior_at(x)) / objective.power, status, 0)
     if bounded := any(map(callable, objective.priors.values())):  # such a prior may rule out a start
         objective = objective._replace(starts=objective.allowed(objective.starts))
     stages, alpha = objective.stages(), entries_named(objective.mapping, "alpha")
@@ -83,7 +83,8 @@ def search(
         stages += [*nulls, Stage(stages[0].start, origin=Origin.PREVIOUS)]
 
     def likelihood(found: Search) -> Array:
-        return xp.where(found.point.value > -np.inf, found.point.value - objective.prior_at(found.point.x), -np.inf)
+        value = (found.point.value - objective.prior_at(found.point.x)) / objective.power
+        return xp.where(found.point.value > -np.inf, value, -np.inf)
 
     def run(so_far: _Progress, row: tuple[Array, ...]) -> _Progress:
         (best, null, previous, iterations), (x, promise, held, origin, number) = so_far, row
@@ -95,7 +96,7 @@ def search(
         if guess is not None:
             start = start._replace(hessian=(number == 0) * guess)
         if projects:
-            wanted = xp.where(held, likelihood(best) > likelihood(null) + _DOUBTFUL, wanted)
+            wanted = xp.where(held, likelihood(best) > likelihood(null) + _DOUBTFUL / objective.power, wanted)
             wanted = xp.where(origin == Origin.PREVIOUS, null.point.value > best.point.value + 1e-3, wanted)
             start = when(xp, origin == Origin.PROJECTION, lambda _: _projected(objective, best.point, alpha), start)
         start = start._replace(x=(objective.allowed(start.x[None])[0] if bounded else start.x) * ~(held & alpha))

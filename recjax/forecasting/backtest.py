@@ -12,9 +12,11 @@ import numpy as np
 
 from recjax.core import Array, generator, whole
 from recjax.data import Counts, clock, in_groups, in_periods
+from recjax.data.counts import as_known
 from recjax.engine.binned import noise
 from recjax.engine.binned.filtering import Period
 from recjax.engine.host import counts_on_host
+from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.counts import fit_counts
@@ -61,7 +63,7 @@ def backtest(
         fixed: Parameters to hold, in each model that has them.
         progress: Called with the number of origins done and their total.
         vintages: The counts as they stood on several dates, before revisions. The end of each is then an origin, with
-            a fit of its own, and `counts` only supplies what followed.
+            a fit of its own, and `counts` only supplies what followed. Counts with `reports` supply their own.
         others: Forecasts of other teams in the hubs' layout, to score too: a DataFrame, a file, or a folder of files.
         method, generation_time: As in `recjax.fit`.
 
@@ -83,6 +85,8 @@ def backtest(
         name: (model, Options(held, method=method, generation_time=generation_time))
         for name, (model, held) in _forms(counts, models, fixed or {}).items()
     }
+    if vintages is None and counts.reports is not None:
+        vintages, counts = [as_known(counts, known) for known in _origins(counts, start, end)], _settled(counts)
     if vintages is None:
         blocks = [
             (in_periods(counts, slice(block[-1])), block) for block in _blocks(counts, _origins(counts, start, end))
@@ -122,7 +126,7 @@ def backtest(
                         ]
                         samples = np.stack(each, axis=-1)
                     else:
-                        samples, held = ensembles[name].paths(random, known, ahead, paths)
+                        samples, held, _ = ensembles[name].paths(random, known, ahead, paths)
                         samples, capped[name] = (
                             samples.reshape(paths, horizon, size),
                             capped[name] + (held > paths / 100),
@@ -145,6 +149,13 @@ def backtest(
     at = (slice(None), slice(None), slice(None) if counts.groups else 0)
     quantiles, sampled = ({name: table[at] for name, table in each.items()} for each in (quantiles | theirs, sampled))
     return Backtest(edges[:, 0], observed[at], levels, quantiles, tuple(troubles), counts.groups, sampled)
+
+
+def _settled(counts: Counts) -> Counts:
+    """With the periods unreported of which over a hundredth may still come, so that nothing is scored on those."""
+    with jax.enable_x64(True):
+        share = with_completeness(recursive(1.0, 1.0, 1.0), counts).completeness[:, 0]  # type: ignore[index]
+    return counts._replace(values=np.where(abs(share - 1) < 0.01, counts.values, np.nan), reports=None)
 
 
 def _forms(
@@ -248,15 +259,7 @@ def _origins(counts: Counts, start: Any, end: Any) -> np.ndarray:
 
 
 def _time(counts: Counts, value: Any, name: str) -> float:
-    if isinstance(value, int | float | np.integer | np.floating):
-        return float(value)
-    try:
-        moment = np.datetime64(value)
-    except ValueError:
-        raise InputError(f"{name} must be a time, or a date such as 1935-01-01; got {value!r}.") from None
-    if name == "end":  # a year or a day runs to its last moment
-        moment = moment + np.ones((), moment.dtype.str.replace("M8", "m8")) - np.timedelta64(1, "ms")
-    return float(clock.from_dates(moment, counts.time_unit, counts.origin))
+    return clock.moment(value, counts.time_unit, counts.origin, name)
 
 
 def _blocks(counts: Counts, origins: np.ndarray) -> list[list[int]]:

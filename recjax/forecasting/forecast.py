@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,13 +16,14 @@ from recjax.data import Counts, Events, clock
 from recjax.data.groups import positions
 from recjax.engine.host import single_series
 from recjax.engine.summation.cells import cell_edges
-from recjax.engine.validation import check_window
+from recjax.engine.validation import check_window, is_plain
 from recjax.errors import InputError, RecjaxWarning, first_few
-from recjax.fitting.result import Fit, counts_of, data_of
+from recjax.fitting.result import Fit, counts_of, data_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
 from recjax.forecasting.from_counts import CountEnsemble
 from recjax.forecasting.from_events import event_paths
 from recjax.forecasting.hubs import hub_table, period_ends
+from recjax.forecasting.scenarios import Tape, checked_changes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,10 +35,10 @@ MOST_PATHS, MOST_HORIZON = 100_000, 1000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """What `recjax.forecast` returns.
+    """What `recjax.forecast` and `recjax.nowcast` return.
 
     Attributes:
-        edges: Shape (periods + 1,), from the end of the data.
+        edges: Shape (periods + 1,). Those of a forecast start at the end of the data.
         samples: Simulated counts of shape (paths, periods), or (paths, periods, groups). After event times, a path
             that runs away is infinite from there on; after counts it is held at a ceiling.
         time_unit, origin: Those of the data.
@@ -45,6 +47,7 @@ class Forecast:
         total_name: The label that the data gave to the groups' total, or None.
         map: For a model in the plane, the events expected over the whole horizon in each cell, by x and then y.
         cell_edges: Shape (2, cells + 1): those cells' edges in x and in y.
+        baseline: Under a scenario, the forecast without it. Each path has the same random numbers in both.
     """
 
     edges: np.ndarray
@@ -56,6 +59,8 @@ class Forecast:
     total_name: str | None = None
     map: np.ndarray | None = None
     cell_edges: np.ndarray | None = None
+    baseline: Forecast | None = None
+    _due: np.ndarray | None = None  # by path, edge and group: minus the log-probability of no further infection
 
     @property
     def mean(self) -> np.ndarray:
@@ -70,16 +75,35 @@ class Forecast:
         """The probability of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
         return np.mean(self.samples > as_finite(threshold, "threshold", 0), axis=0)
 
+    def cumulative(self) -> Forecast:
+        """The running totals of each path, from the first of these periods."""
+        baseline = self.baseline and self.baseline.cumulative()
+        return dataclasses.replace(self, samples=self.samples.cumsum(axis=1), baseline=baseline)
+
+    def over(self) -> np.ndarray:
+        """At each of the `edges`, the probability that the outbreak is over: no case so far will infect another.
+
+        A new introduction may still start another. It needs a forecast of counts by the renewal model.
+        """
+        if self._due is None:
+            raise InputError('Only a forecast from a fit by method="renewal" says whether an outbreak is over.')
+        return np.exp(-np.nan_to_num(self._due, nan=np.inf)).mean(axis=0)[:, slice(None) if self.groups else 0]
+
     def of(self, group: str | None = None) -> Forecast:
         """The forecast of one group; by default, of their total."""
         if self.groups is None:
             if group is not None:
                 raise InputError("This forecast has no groups. Leave out the name.")
             return self
-        samples = (
-            self.samples.sum(axis=-1) if group is None else self.samples[..., positions([str(group)], self.groups)[0]]
+        chosen = slice(None) if group is None else positions([str(group)], self.groups)
+        return dataclasses.replace(
+            self,
+            samples=self.samples[..., chosen].sum(axis=-1),
+            groups=None,
+            map=self.map if group is None else None,
+            baseline=self.baseline and self.baseline.of(group),
+            _due=None if self._due is None else self._due[..., chosen].sum(axis=-1, keepdims=True),
         )
-        return dataclasses.replace(self, samples=samples, groups=None, map=self.map if group is None else None)
 
     def dates(self, times: ArrayLike | None = None) -> np.ndarray:
         """The edges, or any other `times`, as `datetime64`. Needs `origin`."""
@@ -145,6 +169,7 @@ def forecast(
     period: float | None = None,
     paths: int = 4000,
     cells: int = 50,
+    scenario: Mapping[Any, float] | None = None,
 ) -> Forecast:
     """Simulate forward from the end of the data, with the uncertainty of the parameters and of the latent state.
 
@@ -159,6 +184,8 @@ def forecast(
             window holds 20 of them, and otherwise a twentieth of it.
         paths: How many futures to simulate.
         cells: For a model in the plane, the number of cells along each side of `Forecast.map`.
+        scenario: After counts: dates or times, each with the factor on transmission from then on, such as
+            `{"2025-05-10": 0.6}`. The forecast without it is then `Forecast.baseline`.
 
     >>> import jax, recjax as rj
     >>> counts = rj.Counts.from_bins(range(17), [0, 1, 4, 9, 7, 12, 8, 5, 6, 2, 3, 0, 1, 3, 8, 6])
@@ -174,16 +201,26 @@ def forecast(
         raise InputError(f"period must be above 0; got {period}.")
     edges = _future_edges(data, horizon, period)
     check_window(fit.model, edges[0], edges[-1])
+    if scenario is not None and (isinstance(data, Events) or is_plain(fit.model, data)):
+        raise InputError('A scenario needs Counts, and a fit by method="renewal".')
+
+    def result_of(samples: np.ndarray, held: int = 0, due: np.ndarray | None = None) -> Forecast:
+        found, total = (*doubts, *_warnings(fit, data, edges, samples, held)), getattr(data, "total_name", None)
+        return Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, total, _due=due)
+
     with jax.enable_x64(True):
         if isinstance(data, Events):
-            (samples, expected), held = event_paths(random, fit, data, edges, paths, whole(cells, "cells", 1, 1000)), 0
+            samples, expected = event_paths(random, fit, data, edges, paths, whole(cells, "cells", 1, 1000))
+            grid = None if expected is None else cell_edges(fit.model, cells)
+            result = dataclasses.replace(result_of(samples), map=expected, cell_edges=grid)
         else:
-            known, expected = len(data.values), None
-            samples, held = CountEnsemble(random, fit, data, known).paths(random, known, edges, paths)
-    found = (*doubts, *_warnings(fit, data, edges, samples, held))
-    result = Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, getattr(data, "total_name", None))
-    if expected is not None:
-        result = dataclasses.replace(result, map=expected, cell_edges=cell_edges(fit.model, cells))
+            changes, known = None if scenario is None else checked_changes(scenario, data, edges[-1]), len(data.values)
+            ensemble, tape = CountEnsemble(random, fit, data, known), Tape(random)
+            result = result_of(*ensemble.paths(tape if changes else random, known, edges, paths))
+            if changes:
+                tape.rewind()
+                changed = result_of(*ensemble.paths(tape, known, edges, paths, changes))
+                result = dataclasses.replace(changed, baseline=result)
     for message in result.warnings:
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     return result
@@ -206,9 +243,7 @@ def _future_edges(data: Events | Counts, horizon: int, period: float | None) -> 
 
 
 def _warnings(fit: Fit, data: Events | Counts, edges: np.ndarray, samples: np.ndarray, held: int) -> list[str]:
-    found, samples = [], samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
-    if not fit.converged:
-        found.append("The fit did not converge, so this forecast is unreliable. See the fit's warnings.")
+    found, samples = doubts_of(fit, "this forecast"), samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
     if fit.unidentified:
         found.append(
             f"The fit does not identify {first_few(fit.unidentified)}, so the forecast's intervals may be too narrow."

@@ -1,5 +1,7 @@
 """Paths of future counts from a fit by either filter, within a ceiling."""
 
+from typing import Any
+
 import numpy as np
 
 from recjax.data import Counts
@@ -7,6 +9,7 @@ from recjax.engine.validation import is_plain
 from recjax.fitting.result import Fit
 from recjax.forecasting.from_filter import FilterEnsemble
 from recjax.forecasting.from_renewal import RenewalEnsemble
+from recjax.forecasting.scenarios import Changes
 
 _LEAST_CEILING, _OVER_LARGEST = 1e4, 1000  # without a population: in cases, and as a multiple of the largest report
 
@@ -16,13 +19,18 @@ class CountEnsemble:
 
     def __init__(self, random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> None:
         self._counts = counts
-        self._ensemble = (FilterEnsemble if is_plain(fit.model, counts) else RenewalEnsemble)(
-            random, fit, counts, known
-        )
+        kind = FilterEnsemble if is_plain(fit.model, counts) else RenewalEnsemble
+        self._ensemble: Any = kind(random, fit, counts, known)
 
-    def paths(self, random: np.random.Generator, known: int, edges: np.ndarray, paths: int) -> tuple[np.ndarray, int]:
-        """Counts of shape (paths, periods), and groups if there are any; and how many met the ceiling."""
-        counts, found = self._counts, self._ensemble.paths(random, known, edges, paths)
+    def paths(
+        self, random: Any, known: int, edges: np.ndarray, paths: int, changes: Changes | None = None
+    ) -> tuple[np.ndarray, int, np.ndarray | None]:
+        """Counts of shape (paths, periods), and any groups; how many met the ceiling; and any cases `still_due`."""
+        counts, ensemble = self._counts, self._ensemble
+        if isinstance(ensemble, RenewalEnsemble):
+            found, due = ensemble.paths(random, known, edges, paths, changes or [])
+        else:
+            found, due = ensemble.paths(random, known, edges, paths), None
         largest = np.nanmax(counts.values[:known], initial=0.0) * max(
             np.diff(edges).max() / np.diff(counts.edges[: known + 1]).min(), 1
         )
@@ -30,4 +38,4 @@ class CountEnsemble:
             max(_LEAST_CEILING, _OVER_LARGEST * largest) if counts.population is None else counts.population
         )
         held = int(np.any(~(found < ceiling), axis=(1, 2)).sum())
-        return np.fmin(found, ceiling).reshape(*found.shape[:2], *counts.values.shape[1:]), held
+        return np.fmin(found, ceiling).reshape(*found.shape[:2], *counts.values.shape[1:]), held, due

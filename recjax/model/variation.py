@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from recjax.core import Array, is_traced, static, whole
+from recjax.core import Array, as_numbers, is_traced, static, whole
 from recjax.errors import InputError
+from recjax.model.kernels import Gamma
 from recjax.model.part import Part, parameter
 
 
@@ -30,7 +31,7 @@ class Transmission(_Optional):
     """What multiplies H besides the model's own parts. Goes in `Model(transmission=...)`.
 
     Each drift is a latent stationary AR(1) process in log transmission, and its persistence is its correlation time.
-    `shock` and `clustering` are process noise.
+    `shock` and `clustering` are process noise. A jump is a step in the slow drift.
 
     Attributes:
         year: The length of the cycle of `season`, whose rows are the cosine and sine terms of each harmonic.
@@ -39,6 +40,8 @@ class Transmission(_Optional):
         usual_rate: The rate of cases, in a group of size 1, at which `depletion` has no effect.
         sizes: Each group's size relative to the mean. H sees rates divided by it, and a shared mu is multiplied by it.
         lags: How many periods the kernel reaches. Its tail beyond them falls in the last.
+        iterated: Whether the filter linearises each period again, about the common drift that its reports show. With
+            many groups, a search would otherwise profit from the error of the first linearisation.
 
     >>> Transmission(drift=0.2, persistence=30.0).declarations().keys()
     dict_keys(['drift', 'persistence'])
@@ -66,6 +69,10 @@ class Transmission(_Optional):
     usual_rate: Array = None
     sizes: Array = None
     lags: int = static(32)
+    jump_rate: Array = parameter(
+        0, closed=True, time=-1, default=None, meaning="rate of abrupt changes in a group's transmission"
+    )
+    iterated: bool | None = static(None)
 
     def check(self) -> None:
         object.__setattr__(self, "lags", whole(self.lags, "lags", 1, 1000))
@@ -73,6 +80,8 @@ class Transmission(_Optional):
         self._together("common_drift", "common_persistence")
         self._together("slow_drift", "slow_persistence")
         self._together("season", "year")
+        if self.jump_rate is not None and self.slow_drift is None:
+            raise InputError("Jumps are steps in the slow drift. Give slow_drift and slow_persistence with jump_rate.")
         self._together("covariate_effects", "covariates", "covariate_edges")
         self._together("depletion", "waning", "depleted", "usual_rate")
         if self.season is not None and np.shape(self.season)[1:] != (2,):
@@ -105,6 +114,12 @@ class Reporting(_Optional):
 
     Attributes:
         day: The length of a day. `weekdays[i]` belongs to the days that begin at times (i + 7n) `day`.
+        stray_tail: An outlier follows a Lomax law with this tail index, and says nothing of the infections. Without
+            it, an outlier is only noisier than other reports.
+        reporting_delay: The known mean and standard deviation of the time until a case is reported, for counts that
+            are dated by something earlier, such as onset. The last periods are then incomplete.
+        incubation: Those of the time from infection to the date by which a case is counted. R and scenarios are
+            then dated by infection.
     """
 
     unseen: Array = parameter(0, 1, closed=True, default=None, meaning="share of the cases that are never reported")
@@ -114,14 +129,31 @@ class Reporting(_Optional):
     )
     weekdays: Array = parameter(default=None, meaning="log factor on the reports of a day of the week")
     day: Array = None
+    stray_tail: Array = None
+    reporting_delay: Array = None
+    incubation: Array = None
 
     def check(self) -> None:
         self._together("weekdays", "day")
         if self.weekdays is not None and np.shape(self.weekdays) != (7,):
             raise InputError("weekdays must list seven numbers.")
+        if self.stray_tail is not None and not (is_traced(self.stray_tail) or 1 < self.stray_tail < np.inf):
+            raise InputError("stray_tail must be finite and above 1.")
+        for name in ("reporting_delay", "incubation"):
+            if (given := getattr(self, name)) is not None and not is_traced(given):
+                gamma_delay(given, name)
 
 
-def term(part: Part | None, name: str, absent: Array = 0.0) -> Array:
+def gamma_delay(given: Any, name: str) -> Gamma:
+    """The gamma law of this mean and standard deviation."""
+    if not is_traced(given):
+        given = as_numbers(given, name)
+        if given.shape != (2,) or not np.all((given > 0) & (given < np.inf)):
+            raise InputError(f"{name} must be a mean and a standard deviation, both above 0, in the data's time unit.")
+    return Gamma((given[0] / given[1]) ** 2, given[0] / given[1] ** 2)
+
+
+def term(part: Any, name: str, absent: Array = 0.0) -> Array:
     """A field of a part, or what stands for its absence."""
     value = getattr(part, name, None)
     return absent if value is None else value

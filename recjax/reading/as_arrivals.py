@@ -262,5 +262,6 @@ def _finished(
     notes = Notes(dict.fromkeys(notes))  # both columns of dates may have said the same
     data = as_counts.finished(edges, values.reshape(shape), grid.step, source, grid.timeline, notes, layout.groups)
     labels = {"time_unit": data.time_unit, "origin": data.origin, "notes": data.notes, "groups": data.groups}
+    labels |= {"known_at": reports and grid.timeline.relative(reports.now, edges[0])}  # type: ignore[dict-item]
     labels |= {"line_list": layout.line_list, "total_name": layout.total_name}  # type: ignore[dict-item]
     return Counts.from_bins(data.edges, data.values, reports=totals, imported=imported, **labels)  # type: ignore[arg-type]

@@ -87,6 +87,8 @@ def headline(fit: rj.Fit) -> str:
     """The main findings in two sentences, or why there are none."""
     if not fit.converged:
         return "The fit did not converge, so do not rely on the figures below."
+    if not fit.sound:
+        return "The fit is contradicted by its own predictions, so do not rely on the figures below."
     if fit.unidentified:
         return f"These data do not pin down {first_few(fit.unidentified)}, so read the figures below with care."
     median = _telling_median(fit)

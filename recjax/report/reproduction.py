@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 
 import recjax as rj
 from recjax.fitting.sampling import Draws
+from recjax.fitting.soundness import may_be_incomplete
 from recjax.forecasting.hubs import check_label
+from recjax.model.variation import term
 from recjax.report.fits import duration
 from recjax.report.groups import small_multiples
 from recjax.report.page import Report
@@ -22,6 +24,9 @@ _TRENDS = {
     0.1: "probably falling",
     -1: "falling",
 }
+_FED, _DOUBTFUL, _ABSENT = "kept up by cases from outside", "perhaps incomplete", "absent"
+_WORDS = (*_TRENDS.values(), _FED, _DOUBTFUL, _ABSENT)
+_SILENT = 3  # mean delays without a case, after which nothing shows R
 _CLOSE_UP = 80  # periods
 
 
@@ -39,30 +44,44 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
     )
     bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
-    trends = [next(words for least, words in _TRENDS.items() if probability > least) for probability in rising]
+    trends = _trends(fit, counts, latest[1], rising)
     report.result["reproduction"] = {
         "levels": [0.05, 0.5, 0.95],
         "latest": latest.T,
         "growth_rate": growth,
         "rising": rising,
     }
-    if counts.groups is None:
-        lead = (
-            f"In the last period cases are {trends[0]}: R is {latest[1, 0]:.2f}, with a 90% interval of "
-            f"{latest[0, 0]:.2f} to {latest[2, 0]:.2f}, which means {_pace(growth[0], counts)}."
-        )
-    else:
-        tally = ", ".join(f"{words} in {trends.count(words)}" for words in _TRENDS.values() if words in trends)
+    paces = [
+        _pace(one, counts) if trend in _TRENDS.values() else None for one, trend in zip(growth, trends, strict=True)
+    ]
+    if counts.groups is not None:
+        tally = ", ".join(f"{words} in {trends.count(words)}" for words in _WORDS if words in trends)
         lead = f"Of the {len(trends)} groups, in the last period cases are {tally}."
-        lead += f" Their median R is {np.median(latest[1]):.2f}."
-    if fit.converged:
+        lead += f" Their median R is {np.median(latest[1]):.2f}." * (_DOUBTFUL not in trends)
+    elif trends[0] == _ABSENT:
+        lead = f"There has been no case for {duration(counts.time_unit, _silence(counts)[0])}, so R is unknown."
+    elif trends[0] == _DOUBTFUL:
+        lead = "The last counts may be incomplete, so they cannot show the trend. Give their report dates."
+    else:
+        lead = (
+            f"In the last period cases are {trends[0]}: {'local ' * (counts.imported is not None)}R is "
+            f"{latest[1, 0]:.2f}, with a 90% interval of {latest[0, 0]:.2f} to {latest[2, 0]:.2f}"
+            + (f", which means {paces[0]}." if paces[0] else ".")
+        )
+    if fit.sound:
         report.lead = f"{lead} {report.lead}"
         report.summary.append(lead)
+    late = counts.reports is not None or term(fit.model.reporting, "reporting_delay", None) is not None
+    dated = term(fit.model.reporting, "incubation", None) is not None
     report.section("Are cases rising?")
     report.text(
         "R is the number of cases that each case would cause if conditions stayed as they are. Above 1, transmission "
-        "makes cases grow. It describes the time of the reports, which lags that of infection, and late reports make "
-        "the last values too low. The first generation's rest on a guess at the cases before the data. "
+        "makes cases grow. "
+        + "It is dated by infection, so its last values are a projection: most of those cases are not counted yet. "
+        * dated
+        + "It is dated as the counts are, which lags infection; fit.incubation dates it by that. " * (not dated)
+        + ("It allows for late reports. " if late else "Late reports would make the last values too low. ")
+        + "The first generation's rest on a guess at the cases before the data. "
         f"{table.name} has every period, both smoothed (in hindsight) and filtered (as known at the time)."
     )
     _figures(report, counts, bands, found.quantile(0.5, hindsight=False).reshape(bands.shape[1:]))
@@ -82,7 +101,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
                 f"{latest[1, k]:.2f}",
                 f"{latest[0, k]:.2f} to {latest[2, k]:.2f}",
                 f"{growth[k]:+.3g}",
-                _pace(growth[k], counts),
+                paces[k],
                 f"{np.clip(rising[k], 0.01, 0.99):.0%}",
                 trends[k],
             ]
@@ -90,6 +109,33 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
         ],
         "Growth is in log cases. Rising means a chance above 90%, and probably rising one above 75%.",
     )
+
+
+def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -> list[str]:
+    """For each group. R below 1 means falling cases only if they are complete, and few come from outside."""
+    recent = slice(-int(np.ceil(fit.mean_delay / np.median(np.diff(counts.edges)))) - 1, None)
+    cases, imported = (
+        np.nansum(table[recent], axis=0) for table in (counts.values, term(counts, "imported", 0 * counts.values))
+    )
+    local = r * imported / (cases + 1e-9)  # the share of local cases that imported ones cause
+    fed = np.ravel(fit.background_share + local > (1 - r) / 2)
+    absent, doubtful = _silence(counts) > _SILENT * fit.mean_delay, may_be_incomplete(counts, fit.warnings)
+    found = []
+    for k, probability in enumerate(rising):
+        words = next(words for least, words in _TRENDS.items() if probability > least)
+        if probability <= 0.75 and doubtful:
+            words = _DOUBTFUL
+        elif "falling" in words and fed[k]:
+            words = _FED
+        found.append(_ABSENT if absent[k] else words)
+    return found
+
+
+def _silence(counts: rj.Counts) -> np.ndarray:
+    """For each group, the time that has been reported since its last case."""
+    values = (counts.values + np.nan_to_num(term(counts, "imported", 0.0))).reshape(len(counts.values), -1)
+    since = np.cumsum(values[::-1] > 0, axis=0)[::-1] == 0
+    return np.diff(counts.edges) @ (since & (values == 0))
 
 
 def _pace(growth: float, counts: rj.Counts) -> str:

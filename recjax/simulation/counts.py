@@ -9,8 +9,8 @@ import numpy as np
 
 from recjax.core import Array, check_key, modes
 from recjax.data import Counts, unlabelled
-from recjax.engine.renewal import filtering, latent
-from recjax.engine.renewal.equations import TINY, Outlook, Period, Pool, System
+from recjax.engine.renewal import filtering, lateness
+from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System
 from recjax.engine.renewal.latent import DRIFT, MU, POOL, SLOW, Belief
 from recjax.engine.renewal.observation import OUTLIER_NOISE
 from recjax.engine.validation import check_counts_pair
@@ -31,13 +31,17 @@ class World(NamedTuple):
 
 
 class PeriodLaw(NamedTuple):
-    """A period's expected cases and report, and the report's squared relative noise: `inherited` or `own`."""
+    """A period's expected cases and report, and the report's squared relative noise: `inherited` or `own`.
+
+    `outliers` is their share, and `tail` that of `Reporting.stray_tail`.
+    """
 
     cases: Array
     report: Array
     inherited: Array
     own: Array
     outliers: Array
+    tail: Array | None
 
 
 def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
@@ -45,7 +49,8 @@ def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
 
     Args:
         like: Gives the periods, the groups and their populations. Each group starts from its first report there, and
-            is unreported where `like` is. Nothing else of its values is used.
+            is unreported where `like` is. Nothing else of its values is used. Its imported cases stay, and if it has
+            `reports`, cases are reported as late as there, or as the model's `reporting_delay` says.
 
     >>> import jax, recjax as rj
     >>> parts = rj.backgrounds.Constant(1.0), rj.productivities.PowerLaw(2.0, 0.3), rj.kernels.Exponential(0.5)
@@ -57,7 +62,8 @@ def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
     if not isinstance(like, Counts):
         raise InputError(f"like must be Counts, which give the periods; got {type(like).__name__}.")
     check_counts_pair(model, like)
-    return like._replace(values=_simulate_counts(key, model, unlabelled(like)), notes=(), line_list=False)
+    values, reports = _simulate_counts(key, model, unlabelled(like))
+    return like._replace(values=values, reports=reports, notes=(), line_list=False)
 
 
 def world_from(belief: Belief, own: Array, common: Array) -> World:
@@ -79,21 +85,40 @@ def world_from(belief: Belief, own: Array, common: Array) -> World:
 def law_in(system: System, world: World, period: Period) -> PeriodLaw:
     """What a period may bring."""
     ahead: Outlook = system.outlook(world.pool, period, world.drift + world.common + world.slow, world.mu)
-    report = period.weight * ahead.mean
-    return PeriodLaw(
-        ahead.mean, report, *system.noise(ahead, report), term(system.model.reporting, "stray") + 0 * report
-    )
+    report, part = period.weight * ahead.mean, system.model.reporting
+    tail = None if term(part, "stray_tail", None) is None else term(part, "stray_tail") + 0 * report
+    return PeriodLaw(ahead.mean, report, *system.noise(ahead, report), term(part, "stray") + 0 * report, tail)
+
+
+def still_due(system: System, world: World, period: Period) -> Array:
+    """Minus the log-probability that the cases so far infect nobody more, reported or not, at this period's R."""
+    pool, factor = world.pool, system.outlook(world.pool, period, world.drift + world.common + world.slow, 0.0).factor
+    due = factor * (1 - system.within) * (pool.own + (0.0 if pool.other is None else pool.other)).sum(axis=0)
+    clustering = term(system.model.transmission, "clustering") + 1e-9
+    return due * jnp.log1p(clustering) / clustering / (1 - term(system.model.reporting, "unseen"))
 
 
 def drawn_from(random: Any, law: PeriodLaw) -> tuple[Array, Array]:
     """A report, and the infections given it (equation 6). `random` is a NumPy generator, or draws like one."""
-    inherited, own = law.inherited, law.own + OUTLIER_NOISE * (random.random(law.own.shape) < law.outliers)
+    chance = random.random(law.own.shape)
+    outlier = chance < law.outliers
+    inherited, own = law.inherited, law.own + OUTLIER_NOISE * outlier * (law.tail is None)
     excess = abs(inherited + own - 1 / law.report) + 1e-9
     report = random.poisson((law.report * excess * random.gamma(1 / excess)).clip(0, 1e15))
     gain = inherited / (inherited + own)
     factor = 1 + gain * (report / law.report - 1) + TINY
     variance = inherited * (1 - gain) / factor + 1e-9
+    if law.tail is not None:  # given an outlier, `chance` is uniform below their share
+        wild = law.report * (law.tail - 1) * ((chance / (law.outliers + 1e-300) + 1e-12) ** (-1 / law.tail) - 1) // 1
+        report = report + outlier * (wild - report)
     return report, law.cases * factor * variance * random.gamma(1 / variance)
+
+
+def jumped(system: System, world: World, period: Period, uniform: Array) -> World:
+    """Equation 9: the state after any jump at the start of the period, given a `uniform` draw for each group."""
+    chance = jnp.add(system.jump_chance(period), 1e-300)  # type: ignore[arg-type]
+    size = np.sqrt(JUMP) * jax.scipy.special.ndtri(jnp.clip(uniform / chance, 1e-6, 1 - 1e-6)) - JUMP / 2
+    return world._replace(slow=world.slow + jnp.where(uniform < chance, size, 0.0))
 
 
 def world_after(system: System, world: World, period: Period, cases: Array, own: Array, common: Array) -> World:
@@ -107,32 +132,38 @@ class _Draws:
     """The methods of a NumPy generator that the simulator needs, from a JAX key."""
 
     def __init__(self, key: Array) -> None:
-        self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
+        self.keys = (jax.random.fold_in(key, index) for index in itertools.count())
 
     def random(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(next(self._keys), shape)
+        return jax.random.uniform(next(self.keys), shape)
 
     def standard_normal(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(next(self._keys), shape)
+        return jax.random.normal(next(self.keys), shape)
 
     def gamma(self, shape: Array) -> Array:
-        return randomness.gamma(next(self._keys), shape)
+        return randomness.gamma(next(self.keys), shape)
+
+    def binomial(self, trials: Array, chance: Array) -> Array:
+        return jax.random.binomial(next(self.keys), trials, chance)
 
     def poisson(self, rate: Array) -> Array:
         # JAX's own works in float32, whose error outgrows that of the normal law at about this rate.
         normal = jnp.round(rate + jnp.sqrt(rate) * self.standard_normal(rate.shape))
-        return jnp.where(rate < 1e4, randomness.poisson(next(self._keys), jnp.minimum(rate, 1e4)), normal)
+        return jnp.where(rate < 1e4, randomness.poisson(next(self.keys), jnp.minimum(rate, 1e4)), normal)
 
 
 @jax.jit
 @modes.boundary
-def _simulate_counts(key: Array, model: Model, like: Counts) -> Array:
-    system, (first, level), length = filtering.system_for(model, like), filtering.first_reports(like), len(like.values)
-    periods, keys = system.periods(jnp.asarray(like.edges)), jax.random.split(key, length + 1)
+def _simulate_counts(key: Array, model: Model, like: Counts) -> tuple[Array, Array | None]:
+    system, seen = filtering.system_for(model, like), lateness.with_completeness(model, like)
+    (pinned, level), periods = filtering.first_reports(seen), filtering.periods_of(system, seen)
+    keys = jax.random.split(key, len(like.values) + 1)
 
     def advance(world: World, row: tuple[Array, Period, Array]) -> tuple[World, Array]:
         key, period, pinned = row
         random = _Draws(key)
+        if system.jump_chance(period) is not None:
+            world = jumped(system, world, period, random.random(level.shape))
         report, cases = drawn_from(random, law_in(system, world, period))
         cases, draws = (
             jnp.where(pinned, level / period.weight, cases),
@@ -142,7 +173,30 @@ def _simulate_counts(key: Array, model: Model, like: Counts) -> Array:
             pinned, level, jnp.minimum(report, system.ceiling)
         )
 
-    belief, random = latent.init(system, level / periods.width[0]), _Draws(keys[-1])
+    belief, random = filtering.first_belief(system, periods, level), _Draws(keys[-1])
     world = world_from(belief, random.standard_normal((len(belief.mean), len(level))), random.standard_normal(()))
-    values = modes.scan(advance, world, (keys[:-1], periods, jnp.arange(length)[:, None] <= first))[1]
-    return jnp.where(like.reported & in_range(model), values.reshape(like.values.shape), jnp.nan)
+    values = modes.scan(advance, world, (keys[:-1], periods, pinned))[1]
+    values, reports = (values, None) if seen is like else _late(random, model, like, jnp.round(values))
+    return jnp.where(like.reported & in_range(model), values.reshape(like.values.shape), jnp.nan), reports
+
+
+def _late(random: _Draws, model: Model, like: Counts, final: Array) -> tuple[Array, Array | None]:
+    """Equation 10: the counts so far and their triangle. Each report is a thinning of the next."""
+
+    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        draws, kept = _Draws(row[0]), row[1]
+        found = draws.binomial(later, jnp.minimum(kept, 1.0)) + draws.poisson(later * jnp.maximum(kept - 1, 0.0))
+        return found, found
+
+    if like.reports is None:
+        return random.binomial(final, jnp.reshape(lateness.known_shares(model, like)[:, 0], (-1, 1))), None
+    shape, made = like.reports.shape, ~jnp.isnan(like.reports).reshape(*like.reports.shape[:2], -1)
+    if term(model.reporting, "reporting_delay", None) is None:
+        shares = jnp.exp(-lateness.development(model, like).remaining)
+    else:
+        shares = lateness.known_shares(model, like)[:, 1:, None] * jnp.ones(made.shape)
+    kept = jnp.moveaxis(shares / jnp.append(shares[:, 1:] + 1e-300, jnp.ones_like(shares[:, :1]), axis=1), 1, 0)
+    keys = jax.random.split(next(random.keys), len(kept))
+    reports = jnp.moveaxis(jax.lax.scan(earlier, final, (keys, kept), reverse=True)[1], 0, 1)
+    last = shape[1] - 1 - jnp.argmax(made[:, ::-1], axis=1, keepdims=True)
+    return jnp.take_along_axis(reports, last, axis=1)[:, 0], jnp.where(made, reports, jnp.nan).reshape(shape)

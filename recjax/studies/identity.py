@@ -26,8 +26,9 @@ from recjax.model.description import describe
 from recjax.version import __version__
 
 _LISTED = 16  # longer arrays are recorded by their digest
-_OPTIONAL = ("group", "groups", "population")  # of data; left out when None, as in older checkpoints
-_INNER = ("layout", "maximum")
+# Fields of data that are left out when None, as in older checkpoints.
+_OPTIONAL = ("group", "groups", "population", "reports", "imported", "known_at")
+_INNER = ("layout", "maximum", "completeness")
 _ABSENT = "not given"
 # Labels of data. They change no replicate, and may change with an upgrade.
 _LABELS = ("notes", "centre", "resolution", "line_list", "total_name")

@@ -19,6 +19,7 @@ from recjax.model.variation import term
 LAGS = 32  # without a `Transmission` to say otherwise
 TINY = 1e-9  # cases
 OFFSET = 0.5  # cases added to a period's own in the rate that H sees, so that H is finite at a first case
+JUMP = 0.5  # the variance of a jump in log transmission: a halving or a doubling is about one standard deviation
 _LARGEST_LOG = 8.0  # of the factor on transmission, which only keeps a search clear of overflow
 _MOST_CASES = 1e12  # in a period, where no population is known
 
@@ -28,15 +29,22 @@ class Period(NamedTuple):
 
     Attributes:
         width: Relative to the typical period.
-        imported: The background's cases.
+        background: Its cases.
         known: The log of the season's and the covariates' factor on transmission.
         weight: The weekday's factor on the report.
+        imports: The cases that are known to come from elsewhere, if any are.
+        share, blur: If reports are late: the share of the count that is in, and its squared relative error.
+        change: The log of a scenario's factor on transmission.
     """
 
     width: Array
-    imported: Array
+    background: Array
     known: Array
     weight: Array
+    imports: Array | None = None
+    share: Array | None = None
+    blur: Array | None = None
+    change: Array | None = None
 
 
 class Pool(NamedTuple):
@@ -64,6 +72,7 @@ class Outlook(NamedTuple):
     Attributes:
         of_pool, of_factor, of_background: d log `mean` / d log of each.
         dispersion: The variance of the cases over their mean, from demographic noise and clusters alone.
+        factor: On transmission.
     """
 
     mean: Array
@@ -72,6 +81,7 @@ class Outlook(NamedTuple):
     of_background: Array
     dispersion: Array
     log_reproduction: Array
+    factor: Array
 
 
 class System(NamedTuple):
@@ -121,7 +131,7 @@ class System(NamedTuple):
         model, part, groups = self.model, self.model.transmission, len(self.sizes)
         widths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
         mu = model.params["mu"]
-        imported = with_values(model, {"mu": 1.0}).background.integral(edges[:-1], widths)[:, None] * mu
+        background = with_values(model, {"mu": 1.0}).background.integral(edges[:-1], widths)[:, None] * mu
         known, weight = jnp.zeros((len(widths), groups)), jnp.ones(len(widths))
         if part is not None and part.season is not None:
             angles = 2 * np.pi * (middles / part.year % 1)[:, None] * np.arange(1, len(part.season) + 1)
@@ -134,7 +144,7 @@ class System(NamedTuple):
         if (reporting := model.reporting) is not None and reporting.weekdays is not None:
             weight = 7 * jax.nn.softmax(reporting.weekdays)[jnp.floor(middles / reporting.day).astype(int) % 7]
         return Period(
-            widths / self.typical, imported * (jnp.ones(groups) if np.ndim(mu) else self.sizes), known, weight
+            widths / self.typical, background * (jnp.ones(groups) if np.ndim(mu) else self.sizes), known, weight
         )
 
     def steady(self, cases: Array) -> Pool:
@@ -159,27 +169,28 @@ class System(NamedTuple):
         log_factor = (
             period.known + drift - 2 * term(self.model.transmission, "depletion") * fast_log((1 + pool.recent) / 2)
         )
-        factor = fast_exp(limited(log_factor))
+        factor = fast_exp(limited(log_factor) + (0.0 if period.change is None else period.change))
         due = jax.tree.map(lambda table: _rows(table, 0, 1)[0], pool._replace(recent=None))
         each = factor * (due.own + TINY**2) / (due.plain + TINY**2)
         excess = self.within * (each - 1) / (1 - self.within)
         growth, derivative = amplified(excess)
-        imported, own = (
-            period.imported * fast_exp(jnp.asarray(background, float)),
-            period.width * factor * (1 - self.within) * due.own,
-        )
-        seeds = imported + own + (0.0 if pool.other is None else period.width * factor * due.other) + TINY
+        outside = period.background * fast_exp(jnp.asarray(background, float))
+        own = period.width * factor * (1 - self.within) * due.own
+        seeds = outside + own + (0.0 if pool.other is None else period.width * factor * due.other) + TINY
+        if period.imports is not None:
+            seeds += period.imports * self.within * each
         generations = growth / (1 - self.within)
-        of_factor = 1 - imported / seeds + derivative * each * self.within / (1 - self.within)
+        of_factor = 1 - outside / seeds + derivative * each * self.within / (1 - self.within)
         dispersion = generations**2 * (1 + term(self.model.transmission, "clustering"))
         crowding = 1 + seeds * generations / self.ceiling
         return Outlook(
             seeds * generations / crowding,
             own / seeds,
             of_factor,
-            imported / seeds,
+            outside / seeds,
             dispersion,
             jnp.log(each / crowding),
+            factor,
         )
 
     def noise(self, outlook: Outlook, mean: Array) -> tuple[Array, Array]:
@@ -189,8 +200,9 @@ class System(NamedTuple):
         return inherited, unseen / mean + term(self.model.reporting, "error") ** 2
 
     def after(self, pool: Pool, period: Period, cases: Array) -> tuple[Pool, Array]:
-        """Equation 7: the pool after a period's true `cases`; and their share of the own group's store."""
-        cases = cases / period.width
+        """Equation 7: the pool after a period's local `cases`; and their share of the own group's store."""
+        local = 1.0 if period.imports is None else (cases + TINY) / (cases + period.imports + TINY)
+        cases = (cases if period.imports is None else cases + period.imports) / period.width
         own, other = self.offspring(cases)
 
         def moved(due: Array, new: Array) -> Array:
@@ -206,7 +218,7 @@ class System(NamedTuple):
             moved(pool.plain, cases + TINY),
             recent,
         )
-        return found, own / (found.own.sum(axis=0) + TINY**2)
+        return found, local * own / (found.own.sum(axis=0) + TINY**2)
 
     def fading(self, period: Period) -> list[tuple[Array, Array]]:
         """Equation 8, for the own, the slow and the common drift: the AR(1) coefficient, and the variance added."""
@@ -215,6 +227,11 @@ class System(NamedTuple):
             kept = jnp.exp(-period.width * self.typical / term(part, f"{prefix}persistence", 1.0))
             found.append((kept, term(part, f"{prefix}drift") ** 2 * (1 - kept**2)))
         return found
+
+    def jump_chance(self, period: Period) -> Array | None:
+        """Equation 9: the probability of a jump in the period, if the model has any."""
+        rate = term(self.model.transmission, "jump_rate", None)
+        return None if rate is None else -jnp.expm1(-rate * period.width * self.typical)
 
 
 def limited(log_factor: Array) -> Array:

@@ -17,9 +17,11 @@ from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.engine.renewal import latent
 from recjax.engine.renewal.equations import Period, System
+from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.renewal.latent import DRIFT, SLOW, Belief, Covariance, Transition
-from recjax.engine.renewal.observation import ReportLaw, observe, report_law
+from recjax.engine.renewal.observation import ReportLaw, common_update, observe, report_law
 from recjax.model import Model
+from recjax.model.variation import term
 
 
 class Predicted(NamedTuple):
@@ -39,12 +41,13 @@ class Predicted(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What the filter did in a period: the filtered log R, `shift` and `covariance` of its `Update`, and what next."""
+    """What the filter did in a period: the filtered log R, what its `Update` found, and what comes next."""
 
     predicted: Predicted
     log_reproduction: Array
     covariance: Covariance
     shift: list[Array]
+    jumped: Array | None
     transition: Transition
     belief: Belief
 
@@ -56,30 +59,52 @@ def system_for(model: Model, counts: Counts) -> System:
 
 
 def first_reports(counts: Counts) -> tuple[Array, Array]:
-    """Each group's first reported period and its count. The model is conditional on those."""
-    values = jnp.reshape(counts.values, (len(counts.values), -1))
+    """The periods up to each group's first report, and its count when complete. The model is conditional on those."""
+    values = counts.values if counts.completeness is None else counts.values / counts.completeness[:, 0]
+    values = jnp.reshape(values, (len(values), -1))
     first = jnp.argmax(~jnp.isnan(values), axis=0)
-    return first, jnp.nan_to_num(values[first, jnp.arange(len(first))])
+    return jnp.arange(len(values))[:, None] <= first, jnp.nan_to_num(values[first, jnp.arange(len(first))])
+
+
+def first_belief(system: System, periods: Period, level: Array) -> Belief:
+    """After a steady run of the first reports, and of the first imported cases."""
+    return latent.init(system, (level if periods.imports is None else level + periods.imports[0]) / periods.width[0])
+
+
+def periods_of(system: System, counts: Counts) -> Period:
+    """With what the counts say of imported cases and of late reports. Imported cases are as late as the others."""
+    periods, share = system.periods(jnp.asarray(counts.edges)), jnp.ones(())
+    if counts.completeness is not None:
+        share, blur = (jnp.reshape(counts.completeness[:, index], periods.known.shape) for index in range(2))
+        share = jnp.where(share > 0, share, 1.0)
+        periods = periods._replace(share=share, blur=jnp.nan_to_num(blur))
+    if counts.imported is not None:
+        periods = periods._replace(imports=jnp.nan_to_num(jnp.reshape(counts.imported, periods.known.shape)) / share)
+    return periods
 
 
 def step(system: System, belief: Belief, period: Period, count: Array, pinned: Array) -> Step:
     """One period. `count` is NaN where unreported; that of a `pinned` group is taken as given."""
     ahead, common = latent.predict(system, belief, period), belief.covariance.common
-    evidence, log_probability = observe(system, ahead, period, common, jnp.where(pinned, jnp.nan, count))
+    law = report_law(system, ahead, period, more=ahead.loading**2 * common)
+    news = jnp.where(pinned, jnp.nan, count)
+    if term(system.model.transmission, "iterated", False):
+        ahead = latent.predict(system, belief, period, common_update(system, ahead, period, common, news)[0])
+    evidence, log_probability = observe(system, ahead, period, common, news)
     updated = latent.update(system, belief, ahead, evidence, pinned, jnp.nan_to_num(count) / period.weight)
     following, transition = latent.advance(system, updated, period)
-    law = report_law(system, ahead, period, more=ahead.loading**2 * common)
     predicted = Predicted(log_probability, law, ahead.outlook.of_background, updated.infections)
     log_reproduction = ahead.log_reproduction + evidence.move + updated.shift[DRIFT] + updated.shift[SLOW]
-    return Step(predicted, log_reproduction, updated.belief.covariance, updated.shift, transition, following)
+    found = updated.belief.covariance, updated.shift, updated.jumped
+    return Step(predicted, log_reproduction, *found, transition, following)
 
 
 def run(
     model: Model, counts: Counts, pick: Callable[[Step], Any] = lambda step: step, system: System | None = None
 ) -> Any:
     """What `pick` takes from each period's `Step`, on a first axis."""
-    system, (first, level) = system or system_for(model, counts), first_reports(counts)
-    periods, pinned = system.periods(jnp.asarray(counts.edges)), jnp.arange(len(counts.values))[:, None] <= first
+    counts, system = with_completeness(model, counts), system or system_for(model, counts)
+    periods, (pinned, level) = periods_of(system, counts), first_reports(counts)
     values = jnp.where(pinned, level, jnp.reshape(counts.values, pinned.shape))
 
     @partial(jax.checkpoint, prevent_cse=False)
@@ -87,7 +112,7 @@ def run(
         done = step(system, belief, *row)
         return done.belief, pick(done)
 
-    return modes.scan(advance, latent.init(system, level / periods.width[0]), (periods, values, pinned))[1]
+    return modes.scan(advance, first_belief(system, periods, level), (periods, values, pinned))[1]
 
 
 @quickly_compiled

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, fast_exp, fast_log
-from recjax.engine.renewal.equations import TINY, Outlook, Period, Pool, System, amplified, limited
+from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System, amplified, limited
 from recjax.model.variation import term
 
 POOL, DRIFT, SLOW, MU = range(4)  # the latent variables: logs of factors on the pool, on transmission twice, and on mu
@@ -63,6 +63,7 @@ class Prediction(NamedTuple):
         variance, with_state: Of that log, and its covariance with each variable; both given the common drift.
         loading: Its regression on the common drift.
         log_reproduction: The mean of log R.
+        about: The move of the common drift about which it is linearised, unless that is the prior's mean.
     """
 
     outlook: Outlook
@@ -70,10 +71,13 @@ class Prediction(NamedTuple):
     with_state: list[Array]
     loading: Array
     log_reproduction: Array
+    about: Array | None = None
 
     def infections(self, move: Array | None) -> Array:
         """Their expectation, if the common drift is higher by `move`."""
-        return self.outlook.mean * (1.0 if move is None else fast_exp(limited(self.loading * move)))
+        if move is None:
+            return self.outlook.mean
+        return self.outlook.mean * fast_exp(limited(self.loading * (move if self.about is None else move - self.about)))
 
 
 class Evidence(NamedTuple):
@@ -83,6 +87,7 @@ class Evidence(NamedTuple):
         move, common: The change in the mean of the common drift, and its variance afterwards.
         innovation, precision: The relative error of the prediction after that move, and the weight that it deserves.
         inherited: The squared relative noise of the infections about their expectation.
+        jump: If the model has jumps: the probability of one, and the squared relative noise of the report without.
     """
 
     move: Array
@@ -90,17 +95,20 @@ class Evidence(NamedTuple):
     innovation: Array
     precision: Array
     inherited: Array
+    jump: tuple[Array, Array] | None = None
 
 
 class Update(NamedTuple):
     """The state given a period's evidence. Its covariance has the log of the infections as one more variable.
 
-    `shift` is how far the means of the variables have moved, and last that of the common drift.
+    `shift` is how far the means of the variables have moved, and last that of the common drift. `jumped` is the
+    expected square of the period's jump.
     """
 
     belief: Belief
     infections: Array
     shift: list[Array]
+    jumped: Array | None
 
 
 class Transition(NamedTuple):
@@ -124,24 +132,32 @@ def init(system: System, infections: Array) -> Belief:
     return Belief(system.steady(infections), zeros, jnp.zeros(()), covariance)
 
 
-def predict(system: System, belief: Belief, period: Period) -> Prediction:
-    """Equations 3 to 5, linearised about the mean factor on transmission, as in an extended Kalman filter."""
+def predict(system: System, belief: Belief, period: Period, about: Array = None) -> Prediction:
+    """Equations 3 to 5, linearised about the mean factor on transmission, as in an extended Kalman filter.
+
+    With `about`, that is the mean given that the common drift is higher by so much.
+    """
     covariance, variables, factors = belief.covariance, range(len(belief.mean)), (DRIFT, SLOW)
     with_common = 1 + sum(covariance.loading[i] for i in factors)
-    half = (sum(covariance.at(i, j) for i in factors for j in factors) + with_common**2 * covariance.common) / 2
     drift, background = belief.common + sum(belief.mean[i] for i in factors), (*belief.mean, 0.0)[MU]
-    outlook = system.once(system.outlook(belief.pool, period, drift + half, background))
+    pool, lift = belief.pool, sum(covariance.at(i, j) for i in factors for j in factors) / 2
+    if about is None:
+        lift += with_common**2 * covariance.common / 2
+    else:
+        pool, lift = pool.scaled(fast_exp(limited(covariance.loading[POOL] * about))), lift + with_common * about
+        background += (*covariance.loading, 0.0)[MU] * about
+    outlook = system.once(system.outlook(pool, period, drift + lift, background))
     jacobian = [outlook.of_pool, outlook.of_factor, outlook.of_factor, outlook.of_background]
     with_state = system.once([sum(covariance.at(i, j) * jacobian[j] for j in variables) for i in variables])
     loading = outlook.of_factor + sum(jacobian[i] * covariance.loading[i] for i in variables)
     variance = system.once(sum(jacobian[i] * with_state[i] for i in variables) + 1e-12)
-    return Prediction(outlook, variance, with_state, loading, outlook.log_reproduction - half)
+    return Prediction(outlook, variance, with_state, loading, outlook.log_reproduction - lift, about)
 
 
 def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence, pinned: Array, at: Array) -> Update:
     """The conjugate gamma update of the expectation and of the infections. A `pinned` group has `at` infections."""
     prior, size, once = belief.covariance, len(belief.mean), system.once
-    variables, variance, (move, common, innovation, precision, inherited) = range(size), ahead.variance, evidence
+    variables, variance, (move, common, innovation, precision, inherited, jump) = range(size), ahead.variance, evidence
     gain, case_gain = variance * precision, (variance + inherited) * precision
     factor, case_factor = once((1 + gain * innovation + TINY, 1 + case_gain * innovation + TINY))
     learnt, along = once((gain * (1 + innovation) / factor, [one / variance for one in ahead.with_state]))
@@ -151,17 +167,38 @@ def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence
         along[i] * in_logs if i in (DRIFT, SLOW) else -fast_log(amplified(along[i] * (1 - factor))[0])
         for i in variables
     ]
-    shift = once([prior.loading[i] * move + own[i] for i in variables])
     unknown = jnp.where(pinned, 0.0, (1 - case_gain) / case_factor)
     given = {(i, j): prior.at(i, j) - learnt * ahead.with_state[i] * along[j] for i, j in _pairs(size)}
     given |= {(i, size): unknown * ahead.with_state[i] for i in variables}
     given[size, size] = unknown * (variance + inherited) + pinned * _START * (system.model.transmission is not None)
+    jumped = None
+    if jump is not None:
+        elasticity = ahead.outlook.of_factor + 1e-6
+        step, spread, added = once(_jump(elasticity, innovation, *jump))
+        own[SLOW], jumped = own[SLOW] + step, spread + step**2
+        case_factor += added + jump[0] * innovation * (variance + inherited) / (jump[1] + JUMP * elasticity**2)
+        given[SLOW, SLOW] += spread
+        given[SLOW, size] += ~pinned * elasticity * spread
+        given[size, size] += ~pinned * elasticity**2 * spread
+    shift = once([prior.loading[i] * move + own[i] for i in variables])
     loading = [prior.loading[i] - gain * along[i] * ahead.loading for i in variables]
     covariance = Covariance(once(given), once([*loading, ~pinned * (1 - case_gain) * ahead.loading]), common)
     moved = term(system.model.transmission, "common_drift", None) is not None
     infections = once(jnp.where(pinned, at, ahead.infections(move if moved else None) * case_factor))
     pool, mean = belief.pool.scaled(fast_exp(limited(shift[POOL]))), [belief.mean[i] + shift[i] for i in variables]
-    return Update(Belief(pool, mean, belief.common + move, covariance), infections, [*shift, move + 0 * infections])
+    belief = Belief(pool, mean, belief.common + move, covariance)
+    return Update(belief, infections, [*shift, move + 0 * infections], jumped)
+
+
+def _jump(elasticity: Array, innovation: Array, chance: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """The mean and variance of a jump that came with this `chance`, and the relative change in the infections.
+
+    The two cases are collapsed into one normal law, as in the multi-process models of Harrison and Stevens (1976).
+    """
+    gain = JUMP * elasticity**2 / (JUMP * elasticity**2 + noise)
+    size, change = fast_log(1 + gain * innovation + TINY) / elasticity, chance * gain * innovation
+    variance = chance * (JUMP * (1 - gain) / (1 + gain * innovation + TINY) + (1 - chance) * size**2)
+    return fast_log(1 + change + TINY) / elasticity - variance / 2, variance, change
 
 
 def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Transition]:

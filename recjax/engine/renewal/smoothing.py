@@ -25,6 +25,8 @@ def log_reproduction(model: Model, steps: Step) -> Array:
         (size, size + 1, common),
     ]:
         onward = onward.at[..., row, column].set(value)
+    if steps.jumped is not None:  # the next period's jump is process noise of the size that was found
+        prior = prior.at[:-1, :, SLOW, SLOW].add(steps.jumped[1:])
     gains = jnp.linalg.solve(prior + 1e-9 * np.eye(size + 1), onward @ seen).mT
     lasting, chosen = np.delete(np.arange(size + 2), size), np.isin(np.arange(size + 2), [DRIFT, SLOW, size + 1]) * 1.0
 

@@ -16,6 +16,7 @@ from recjax.data.counts import as_table, has_groups, known_edges
 from recjax.engine.host import in_float64
 from recjax.errors import InputError
 from recjax.fitting import starts
+from recjax.fitting.objective import Options
 from recjax.model import (
     Model,
     Unconstrained,
@@ -25,7 +26,6 @@ from recjax.model import (
     entries,
     group_count,
     is_link,
-    kernels,
     member,
     over_groups,
     parts_of,
@@ -36,15 +36,16 @@ from recjax.model.variation import Reporting, Transmission, term
 
 # The prior's median and its standard deviation on the unconstrained scale. Times are in `Scales.delay`.
 PRIORS = {
-    "drift": (0.2, 0.7),
+    "drift": (0.2, 1.0),
     "persistence": (6.5, 1.0),
     "common_drift": (0.25, 0.7),
     "common_persistence": (25.0, 0.05),  # nearly held: docs/counts.md says why
     "shock": (0.1, 1.0),
     "clustering": (0.3, 1.5),
-    "slow_drift": (0.15, 0.7),
+    "slow_drift": (0.15, 1.0),
     "slow_persistence": (100.0, 1.0),
-    "mu_spread": (0.5, 0.5),
+    "jump_rate": (0.02, 1.0),
+    "mu_spread": (0.3, 1.0),
     "depletion": (0.3, 1.2),
     "waning": (50.0, 1.0),
     "depleted": (0.5, 1.5),
@@ -54,12 +55,16 @@ PRIORS = {
     "alpha": (0.0, 0.25),
 }
 _BETWEEN_GROUPS = {"common_drift", "common_persistence", "mu_spread"}
-_WIDTHS = {"mu": 1.5, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
+_WIDTHS = {"mu": 2.0, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
 _SEASON = 0.1  # the prior standard deviation of the first harmonic's terms; that of the k-th is this over √k
 _HARMONICS = {1.5: 4, 4.0: 6}  # from so many years of data
-_BACKGROUND, _SPILL = 0.01, 0.05  # shares of the cases in a quiet period, and in any
+_BACKGROUND, _SPILL = 0.02, 0.05  # shares of the cases in a quiet period, and in any
 _RATIO = 0.95
 _LEAST_DELAY = 5  # days, at which the prior on a free delay is centred if periods are shorter
+_TAIL = 2.0  # of the outliers: the least whole number at which they have a mean
+_WAVES = 78  # periods without a calendar, from which a series may hold several waves
+_BRIEF_ALPHA, _NO_DEPLETION = 0.1, {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
+MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
 _DELAY, _OTHER = 0.7, 1.0  # prior standard deviations of the kernel's times, and of any parameter not named here
 
 
@@ -101,32 +106,45 @@ class Scales(NamedTuple):
         return cls(period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year)
 
 
-def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, covariates: Any) -> Model:
+def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, options: Options) -> Model:
     """`form` with the default for each of coupling, transmission and reporting that it lacks."""
     if has_groups(counts) and form.coupling is None:
         coupling = couplings.Uniform(1.0, _SPILL, scales.sizes) if len(scales.sizes) > 1 else couplings.Matrix([[1.0]])
         form = with_values(form, {"kappa": 1.0})._replace(coupling=coupling)
     transmission: Any = form.transmission or _transmission(counts, scales, delay)
-    if covariates is not None:
-        transmission = dataclasses.replace(transmission, **_covariates(covariates, counts, scales))
+    if options.covariates is not None:
+        transmission = dataclasses.replace(transmission, **_covariates(options, counts, scales))
     form = form._replace(transmission=transmission)
     if form.reporting is None:
         daily = scales.day and counts.edges.shape[-1] > 21 and np.allclose(np.diff(known_edges(counts)), scales.day)
         weekdays: dict[str, Any] = {"weekdays": np.zeros(7), "day": scales.day} if daily else {}
-        form = form._replace(reporting=Reporting(unseen=0.5, error=1.0, stray=0.5, **weekdays))
+        form = form._replace(reporting=Reporting(unseen=0.5, error=1.0, stray=0.5, stray_tail=_TAIL, **weekdays))
+    known = {name: value for name in ("reporting_delay", "incubation") if (value := getattr(options, name)) is not None}
+    form = form._replace(reporting=dataclasses.replace(form.reporting, **known))  # type: ignore[type-var]
     model = Model(**parts_of(form))  # type: ignore[arg-type]
     return model if is_traced(model) else in_float64(model)
 
 
-def generation_kernel(generation_time: Any) -> kernels.Gamma:
-    """The gamma law of this mean and standard deviation."""
-    given = as_numbers(generation_time, "generation_time")
-    if given.shape != (2,) or not np.all((given > 0) & (given < np.inf)):
-        raise InputError(
-            "generation_time must be a mean and a standard deviation, both above 0, in the data's time unit."
-        )
-    mean, deviation = given
-    return kernels.Gamma((mean / deviation) ** 2, mean / deviation**2)
+def has_waves(counts: Counts, scales: Scales) -> bool:
+    """Whether the series is long enough to hold several. In one, depletion and alpha cannot be told from a trend."""
+    if not scales.year or is_traced(counts.edges):
+        return counts.edges.shape[-1] > _WAVES
+    return _span(counts) >= min(_HARMONICS) * scales.year
+
+
+def without_depletion(options: Options) -> Mapping[str, Any] | None:
+    """`options.fixed`, with depletion held at 0 unless the caller speaks of it."""
+    if _named(options) & _NO_DEPLETION.keys() or not isinstance(options.fixed or {}, Mapping):
+        return options.fixed
+    return _NO_DEPLETION | dict(options.fixed or {})
+
+
+def _named(options: Options) -> set[str]:
+    return {name for given in (options.fixed, options.priors) if isinstance(given, Mapping) for name in given}
+
+
+def _span(counts: Counts) -> float:
+    return min(np.ptp(edges := known_edges(counts)), np.diff(edges).sum())
 
 
 def centred(model: Model, scales: Scales) -> Model:
@@ -149,32 +167,41 @@ def centred(model: Model, scales: Scales) -> Model:
     return with_values(model, {name: values[name] + np.zeros(np.shape(given[name])) for name in own})
 
 
-def prior_widths(mapping: Unconstrained) -> Array:
-    """The standard deviation of each entry's normal prior."""
+def prior_widths(mapping: Unconstrained, brief: bool, power: float) -> Array:
+    """The standard deviation of each entry's normal prior. A `brief` series holds one wave at most.
+
+    More groups say no more about the common drift, so the `power` on their likelihood is put on its priors too.
+    """
     model, declared, widths = mapping.template, entries(mapping.template), []
     for name in mapping.names:
         stem, _, index = name.removesuffix("]").partition("[")
         width: Array = PRIORS[stem][1] if stem in PRIORS else _WIDTHS.get(stem, _OTHER)
         if stem == "season":
             width = _SEASON / np.sqrt(1 + int(index.partition(",")[0]))
+        elif stem == "alpha" and brief:
+            width = _BRIEF_ALPHA
+        elif stem.startswith("common_"):
+            width /= np.sqrt(power)
         elif stem == "covariate_effects":
-            width = 0.5 / jnp.maximum(term(model.transmission, "covariates")[..., int(index)].std(), 1e-12)
+            width = 0.5 / (term(model.transmission, "covariates")[..., int(index)].std() + 1e-12)
         elif stem == "kappa" and len(set(index.split(","))) == 2:
             width = _WIDTHS["spill"]
         elif belongs(name, model.kernel) and declared[name].time:
             width = _DELAY
         widths.append(width)
-    return jnp.array(widths, float)
+    return (jnp if is_traced(widths) else np).array(widths, float)
 
 
 def _transmission(counts: Counts, scales: Scales, delay: Array | None) -> Transmission:
     """The values stand in until `centred` sets them."""
     own = PRIORS.keys() & {field.name for field in dataclasses.fields(Transmission)} - _BETWEEN_GROUPS
     terms: dict[str, Any] = dict.fromkeys(own, 1.0) | {"usual_rate": scales.usual}
+    if len(scales.sizes) == 1 and has_waves(counts, scales):  # whose own drift can be as large as its turns need
+        del terms["jump_rate"]
     if len(scales.sizes) > 1:
-        terms |= dict.fromkeys(_BETWEEN_GROUPS, 1.0) | {"sizes": scales.sizes}
+        terms |= dict.fromkeys(_BETWEEN_GROUPS, 1.0) | {"sizes": scales.sizes, "iterated": True}
     if scales.year or delay is not None:
-        span = min(np.ptp(edges := known_edges(counts)), np.diff(edges).sum())
+        span = _span(counts)
     if is_traced(delay):
         raise InputError("The default number of lags depends on the fixed delay, which is traced. Give a Transmission.")
     if scales.year:
@@ -185,7 +212,8 @@ def _transmission(counts: Counts, scales: Scales, delay: Array | None) -> Transm
     return Transmission(**terms, lags=int(2 ** np.clip(np.ceil(np.log2(6 * periods)), 3, 8)))
 
 
-def _covariates(covariates: Any, counts: Counts, scales: Scales) -> dict[str, Any]:
+def _covariates(options: Options, counts: Counts, scales: Scales) -> dict[str, Any]:
+    covariates = options.covariates
     if counts.edges.ndim > 1:
         raise InputError("covariates follow the periods of one series. For several, give them in a Transmission.")
     xp, periods = jnp if is_traced((covariates, counts.edges)) else np, len(counts.values)
@@ -196,8 +224,14 @@ def _covariates(covariates: Any, counts: Counts, scales: Scales) -> dict[str, An
             f"covariates must have shape (periods, k) or (periods, groups, k), with a row for each of the {periods} "
             f"periods and then any to come; got {values.shape}."
         )
-    if not is_traced(values) and np.any(np.ptp(values[:periods].reshape(-1, values.shape[-1]), axis=0) == 0):
-        raise InputError("A covariate never changes over the periods of the data, so its effect cannot be fitted.")
+    for index in (
+        () if is_traced(values) else np.flatnonzero(np.ptp(values[:periods].reshape(-1, values.shape[-1]), 0) == 0)
+    ):
+        if not {"covariate_effects", f"covariate_effects[{index}]"} & _named(options):
+            raise InputError(
+                "A covariate never changes over the periods of the data, so its effect cannot be fitted. Give the "
+                f"effect in fixed, as covariate_effects[{index}]; or give the forecast a scenario."
+            )
     edges = xp.append(counts.edges, counts.end + scales.period * np.arange(1, len(values) - periods + 1))
     values = values - values[:periods].reshape(-1, values.shape[-1]).mean(axis=0)
     return {"covariates": values, "covariate_edges": edges, "covariate_effects": np.zeros(values.shape[-1])}

@@ -9,6 +9,7 @@ from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.data.counts import as_table
 from recjax.engine.host import model_at
+from recjax.engine.renewal.lateness import development
 from recjax.errors import first_few
 from recjax.fitting import progress
 from recjax.fitting.assembly import assemble, marked
@@ -22,6 +23,7 @@ from recjax.model import Model, over_groups
 from recjax.model.variation import term
 
 _UNUSUAL = 0.99
+_FEWEST_REPORTS, _UNSEEN = 4, 0.1  # and the share of cases that may come later than half the time since the first
 _TAIL, _UNEVEN = 0.02, 1.5  # the kernel's mass beyond its last lag, and a period's width over the typical one
 
 
@@ -55,11 +57,18 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
             "effective_parameters": len(names)
             - float(np.sum(np.minimum(objective.against_prior(found.covariance), 1) ** 2)),
             "began_under_way": True,
+            "power": objective.power,
             "vector": found.x.tolist(),
             "vector_covariance": found.covariance.tolist(),
         },
     )
-    warnings = *fit.warnings, *_doubts(fit, counts, judgement), *check.warnings, *_last_jump(counts, check)
+    warnings = (
+        *fit.warnings,
+        *_doubts(fit, counts, judgement),
+        *_of_lateness(model, counts),
+        *check.warnings,
+        *_last_jump(counts, check),
+    )
     return dataclasses.replace(fit, warnings=warnings)
 
 
@@ -93,6 +102,24 @@ def _last_jump(counts: Counts, check: CountCheck) -> list[str]:
         f"The last count{where} is far above what was expected, and may be taken for an outlier. If it is the "
         "start of an outbreak, R and the forecast are too low."
     ]
+
+
+def _of_lateness(model: Model, counts: Counts) -> list[str]:
+    """What the reporting triangle leaves open."""
+    if counts.reports is None or counts.edges.ndim > 1 or term(model.reporting, "reporting_delay", None) is not None:
+        return []
+    remaining, age, *_ = development(model, counts)
+    made = ~np.isnan(counts.reports).reshape(remaining.shape)
+    steps, found = np.flatnonzero(np.bincount(np.sum(np.nonzero(made)[:2], axis=0))), []
+    if len(steps) < _FEWEST_REPORTS or remaining[:, min(np.ptp(steps) // 2, made.shape[1] - 1)].mean() > _UNSEEN:
+        found.append(
+            f"The {len(steps)} report{'s' * (len(steps) != 1)} so far cannot show how late cases may come, so the last "
+            "counts may be less complete than they are taken to be. Give reporting_delay= if you know it."
+        )
+    if (paused := np.flatnonzero(np.any(age + 1 < np.max(made * (np.arange(made.shape[1])[:, None] + 1), 1), 0))).size:
+        where = f" in {first_few([counts.groups[k] for k in paused])}" if counts.groups else ""
+        found.append(f"The latest report changed no count{where}, and was taken for a pause in reporting.")
+    return found
 
 
 def _doubts(fit: Fit, counts: Counts, judgement: Judgement) -> list[str]:

@@ -17,6 +17,7 @@ from recjax.engine.host import model_at
 from recjax.engine.likelihood import log_likelihood
 from recjax.engine.renewal import filtering
 from recjax.engine.renewal.filtering import Predicted
+from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.validation import check_counts_pair
 from recjax.fitting import hessians
 from recjax.fitting.hessians import Point
@@ -56,6 +57,7 @@ class RenewalObjective(Objective):
         centre, precision: The default priors' means and inverse standard deviations; 0 where the user has set one.
         busy: The rate at which the cases caused get the priors of kappa and the links.
         narrowing: A step along the basis, in half standard deviations of the prior in force; 0 if that has none.
+        power: On the likelihood. Below 1 it allows for a model that is only roughly right (Miller and Dunson 2019).
         few: Whether filters for many vectors can run side by side. The search then begins with BHHH steps.
         differenced: Whether those give all derivatives on the host, since the gradient is slow to compile.
     """
@@ -64,6 +66,7 @@ class RenewalObjective(Objective):
     precision: Array = None
     busy: Array = None
     narrowing: Array = None
+    power: float = static(1.0)
     few: bool = static(False)
     differenced: bool = static(False)
 
@@ -120,7 +123,7 @@ class RenewalObjective(Objective):
     def estimate(self, point: Point) -> tuple[Array, Array, Array]:
         """Never wider than the priors, which is all that is known without convergence."""
         least = LEAST_CURVATURE * self.narrowing.min() ** 2 + 1e-14
-        return point.x, self.covariance(point.hessian, least), np.ones(len(point.x))
+        return point.x, self.covariance(point.hessian, least), np.ones(len(point.x)) / self.power
 
     def against_prior(self, covariance: Array) -> Array:
         """Each entry's standard deviation over that of its prior."""
@@ -172,24 +175,28 @@ class RenewalObjective(Objective):
 def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalObjective:
     """Of the model with its default terms."""
     scales = Scales.of(counts, delay := defaults.known_delay(form, options.fixed))
-    model = defaults.with_terms(form, counts, scales, delay, options.covariates)
+    model = defaults.with_terms(form, counts, scales, delay, options)
     check_counts_pair(model, counts, stacked=True)
-    mapping, series = unconstrain(model, options.fixed), np.size(counts.start)
+    brief, own = not defaults.has_waves(counts, scales), form.transmission is not None
+    fixed = defaults.without_depletion(options) if brief and not own else options.fixed
+    mapping, series = unconstrain(model, fixed), np.size(counts.start)
     few = series * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
     priors, size = checked_priors(mapping, options.priors), array_module(counts).sum(counts.reported, dtype=float)
-    objective = _with_priors(RenewalObjective(mapping, None, priors, few=few), model, scales)
+    power = 1.0 if own else min(defaults.MOST_GROUPS / len(scales.sizes), 1.0)
+    objective = RenewalObjective(mapping, None, priors, power=power, few=few)
+    objective = _with_priors(objective, model, scales, defaults.prior_widths(mapping, brief and not own, power))
     if is_traced(counts):
-        return objective._replace(data=unlabelled(counts), size=size)
+        return objective._replace(data=unlabelled(with_completeness(model, counts)), size=size)
     differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
-    return objective._replace(data=padded_counts(counts), size=size, differenced=differenced)
+    return objective._replace(data=padded_counts(model, counts), size=size, differenced=differenced)
 
 
-def padded_counts(counts: Counts) -> Counts:
+def padded_counts(model: Model, counts: Counts) -> Counts:
     """With unreported periods added, up to one of a few lengths, so that series of like length share compiled code."""
     length = 64
     while length < counts.edges.shape[-1] - 1:
         length += length if length < 100 else length // 2 if length < _LONG else length // 8
-    return unlabelled(padded(counts, length))
+    return unlabelled(padded(with_completeness(model, counts), length))._replace(known_at=None)
 
 
 def _corrected(basis: Array, point: Point, near: Point) -> Point:
@@ -220,9 +227,9 @@ def _sheared(mapping: Unconstrained, busy: Array, x: Array) -> Array:
 @compiled
 @jax.jit
 @modes.boundary
-def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> RenewalObjective:
+def _with_priors(objective: RenewalObjective, model: Model, scales: Scales, widths: Array) -> RenewalObjective:
     """With few groups the start has much noise: from little, ill-fitting counts pass for outliers, in a false mode."""
-    mapping, widths = objective.mapping, defaults.prior_widths(objective.mapping)
+    mapping = objective.mapping
     start = mapping.to_vector(defaults.centred(model, scales))
     if not entries_named(mapping, "alpha").any():  # the cases caused at the busy rate stay, whatever alpha is held at
         start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
