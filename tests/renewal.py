@@ -54,3 +54,35 @@ def particle_scores(values, drift, persistence, error, count=20_000):
         past, level = past[:, chosen], level[chosen]
         scores.append(np.log(weights.mean()))
     return np.array(scores)
+
+
+def late(final, chances, edges=None, **labels):
+    """Counts as they stood at the end of their last period. `chances` of each delay broadcast over `final`."""
+    final = np.asarray(final, int)
+    reports = np.moveaxis(np.random.default_rng(0).multinomial(final, chances).cumsum(axis=-1), -1, 1)
+    return triangle(reports, edges, **labels)
+
+
+def triangle(reports, edges=None, **labels):
+    """The same from all the reports that will ever come."""
+    period, delay = np.indices(reports.shape)[:2]
+    last = np.minimum(len(reports) - 1 - period[:, :1], reports.shape[1] - 1)
+    edges = np.arange(len(reports) + 1) if edges is None else edges
+    known = np.where(period + delay < len(reports), reports, np.nan)
+    return rj.Counts.from_bins(edges, np.take_along_axis(reports, last, 1)[:, 0], reports=known, **labels)
+
+
+def held(model, counts):
+    """A fit that keeps every parameter of the model, and adds no default term."""
+    model = model._replace(transmission=model.transmission or rj.Transmission(lags=64))
+    return rj.fit(counts, model, fixed=model.params)
+
+
+def by_cori(r, start=20, seed=0, imported=0):
+    """Daily cases by the model of Cori and others, whose generation time has a mean of 4 and a deviation of 1.65."""
+    random, local, arrived = np.random.default_rng(seed), [], np.resize(imported, len(r))
+    infectious = [start] * 7
+    for value, outside in zip(r, arrived, strict=True):
+        local.append(random.poisson(value * np.dot(infectious[:-8:-1], [0.05, 0.15, 0.25, 0.2, 0.15, 0.1, 0.1])))
+        infectious.append(local[-1] + outside)
+    return np.array(local)

@@ -10,7 +10,7 @@ from recjax.model.model import Model, parts_of
 from recjax.model.part import Part, unchecked
 
 # Fields that came after the release of their part.
-_ADDED = ("border", "gamma", "jump_rate", "iterated", "stray_tail", "reporting_delay", "incubation")
+_ADDED = ("border", "gamma", "jump_rate", "iterated", "stray_tail", "reporting_delay", "incubation", "thinned")
 
 
 def describe(model: Model) -> dict[str, Any]:

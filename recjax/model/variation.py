@@ -120,6 +120,8 @@ class Reporting(_Optional):
             are dated by something earlier, such as onset. The last periods are then incomplete.
         incubation: Those of the time from infection to the date by which a case is counted. R and scenarios are
             then dated by infection.
+        thinned: Whether a weekday of few reports sees less of its infections. Otherwise its small count, such as
+            the 0 of a closed office, is taken to show how many were infected.
     """
 
     unseen: Array = parameter(0, 1, closed=True, default=None, meaning="share of the cases that are never reported")
@@ -132,6 +134,7 @@ class Reporting(_Optional):
     stray_tail: Array = None
     reporting_delay: Array = None
     incubation: Array = None
+    thinned: bool | None = static(None)
 
     def check(self) -> None:
         self._together("weekdays", "day")

@@ -87,7 +87,7 @@ def law_in(system: System, world: World, period: Period) -> PeriodLaw:
     ahead: Outlook = system.outlook(world.pool, period, world.drift + world.common + world.slow, world.mu)
     report, part = period.weight * ahead.mean, system.model.reporting
     tail = None if term(part, "stray_tail", None) is None else term(part, "stray_tail") + 0 * report
-    return PeriodLaw(ahead.mean, report, *system.noise(ahead, report), term(part, "stray") + 0 * report, tail)
+    return PeriodLaw(ahead.mean, report, *system.noise(ahead, period, report), term(part, "stray") + 0 * report, tail)
 
 
 def still_due(system: System, world: World, period: Period) -> Array:

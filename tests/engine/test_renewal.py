@@ -5,8 +5,22 @@ from scipy import stats
 
 import recjax as rj
 from recjax.engine.host import in_float64
+from recjax.engine.renewal.observation import ReportLaw
 from recjax.fitting.count_residuals import from_renewal
-from tests.renewal import ALPHA, BETA, LAGS, MU, SIZES, WEEK, expected, grouped, log_chance, particle_scores, weeks
+from tests.renewal import (
+    ALPHA,
+    BETA,
+    LAGS,
+    MU,
+    SIZES,
+    WEEK,
+    expected,
+    grouped,
+    late,
+    log_chance,
+    particle_scores,
+    weeks,
+)
 
 KEY = jax.random.key(0)
 
@@ -84,3 +98,53 @@ def test_the_filter_is_calibrated_on_the_whole_model_and_a_study_runs_it():
     assert np.abs(check.autocorrelation).max() < 0.12
     study = rj.study(KEY, lambda key: {"last": rj.simulate_counts(key, model, like).values[-1, 0]}, 4)
     assert len(set(np.asarray(study["last"]).tolist())) > 1
+
+
+def jumping(rate=0.005):
+    terms = {"drift": 0.05, "persistence": 30.0, "slow_drift": 0.1, "slow_persistence": 60.0, "jump_rate": rate}
+    reporting = rj.Reporting(error=0.1, stray=0.02, stray_tail=2.0)
+    return drifting()._replace(transmission=rj.Transmission(**terms, lags=LAGS), reporting=reporting)
+
+
+def test_the_law_with_jumps_and_heavy_outliers_adds_up_to_its_cdf_and_to_one():
+    law, counts = ReportLaw(12.0, 0.2, 0.1, 2.0, (0.05, 0.8)), np.arange(100_000.0)
+    each = np.exp(law.log_probability(counts)[0])
+    np.testing.assert_allclose(each.cumsum()[:300], law.cdf(counts[:300]), atol=1e-7)
+    assert each.sum() == pytest.approx(1, abs=1e-6)
+    assert each @ counts == pytest.approx(12, abs=0.06)  # an outlier is rounded down
+
+
+def test_the_filter_is_calibrated_on_simulated_jumps_and_outliers():
+    counts = jax.device_get(rj.simulate_counts(KEY, jumping(), weeks(np.full(1400, 60))))
+    right, without = (from_renewal(counts, in_float64(jumping(rate)), 0)[0] for rate in (0.005, 0.0))
+    assert np.mean(np.abs(right.pit[1:] - 0.5) < 0.45) == pytest.approx(0.9, abs=0.03)
+    assert np.abs(right.autocorrelation).max() < 0.12
+    assert right.log_scores.sum() > without.log_scores.sum() + 50
+
+
+def test_imported_cases_infect_as_local_ones_do_and_are_not_scored():
+    random = np.random.default_rng(0)
+    local, outside = random.poisson(30, 40), random.poisson(20, 40) * (np.arange(40) % 2)
+    model = drifting()._replace(transmission=rj.Transmission(lags=LAGS), reporting=rj.Reporting())
+    found = from_renewal(weeks(local, imported=outside), in_float64(model), 0)[0]
+    for week in range(20, 40, 2):  # without imported cases of their own
+        past = (local + outside)[week - LAGS : week][::-1, None]
+        mean, amplification = expected(past, 1.0, np.array([[1.3]]), np.ones(1))
+        assert found.log_scores[week] == pytest.approx(
+            log_chance(local[week], mean, amplification**2 / mean)[0], abs=1e-4
+        )
+
+
+@pytest.mark.slow
+def test_the_gradient_with_every_new_term_agrees_with_differences():
+    terms = {"slow_drift": 0.1, "slow_persistence": 60.0, "jump_rate": 0.01, "iterated": True}
+    model = grouped(jumping().reporting, **terms, common_drift=0.2, common_persistence=30.0)
+    random = np.random.default_rng(0)
+    counts = late(
+        random.poisson(60, (20, 3)), [0.5, 0.3, 0.2], WEEK * np.arange(21), imported=random.poisson(3, (20, 3))
+    )
+    mapping = rj.unconstrain(model)
+    x, along = mapping.to_vector(model), random.normal(size=len(mapping.names))
+    value = jax.jit(jax.value_and_grad(lambda x: rj.log_likelihood(mapping.to_model(x), counts)))
+    difference = (value(x + 1e-6 * along)[0] - value(x - 1e-6 * along)[0]) / 2e-6
+    assert value(x)[1] @ along == pytest.approx(float(difference), rel=1e-6)

@@ -193,9 +193,11 @@ class System(NamedTuple):
             factor,
         )
 
-    def noise(self, outlook: Outlook, mean: Array) -> tuple[Array, Array]:
+    def noise(self, outlook: Outlook, period: Period, mean: Array) -> tuple[Array, Array]:
         """Equation 6: the squared relative noise in a report that later periods inherit, and the rest."""
         unseen = term(self.model.reporting, "unseen")
+        if term(self.model.reporting, "thinned", False):
+            unseen = 1 - (1 - unseen) * jnp.tanh(2 * period.weight)
         inherited = (1 - unseen) * outlook.dispersion / mean + term(self.model.transmission, "shock") ** 2
         return inherited, unseen / mean + term(self.model.reporting, "error") ** 2
 

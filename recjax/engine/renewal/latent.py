@@ -48,12 +48,16 @@ class Covariance(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The distribution of the latent state. Before a period the pool has taken up its factor, so `mean[POOL]` is 0."""
+    """The distribution of the latent state. Before a period the pool has taken up its factor, so `mean[POOL]` is 0.
+
+    `surprise` is that of the latest `Evidence`.
+    """
 
     pool: Pool
     mean: list[Array]
     common: Array
     covariance: Covariance
+    surprise: Array | None = None
 
 
 class Prediction(NamedTuple):
@@ -88,6 +92,8 @@ class Evidence(NamedTuple):
         innovation, precision: The relative error of the prediction after that move, and the weight that it deserves.
         inherited: The squared relative noise of the infections about their expectation.
         jump: If the model has jumps: the probability of one, and the squared relative noise of the report without.
+        surprise: If outliers say nothing of the infections: the probability of one, times the log of the report over
+            its prediction.
     """
 
     move: Array
@@ -96,6 +102,7 @@ class Evidence(NamedTuple):
     precision: Array
     inherited: Array
     jump: tuple[Array, Array] | None = None
+    surprise: Array | None = None
 
 
 class Update(NamedTuple):
@@ -129,7 +136,8 @@ def init(system: System, infections: Array) -> Belief:
     zeros = [0 * infections] * len(sizes)
     given = {(i, j): 0 * infections + (i == j) * sizes[i] ** 2 for i, j in _pairs(len(sizes))}
     covariance = Covariance(given, zeros, jnp.asarray(term(part, "common_drift") ** 2, float))
-    return Belief(system.steady(infections), zeros, jnp.zeros(()), covariance)
+    surprise = None if term(system.model.reporting, "stray_tail", None) is None else zeros[0]
+    return Belief(system.steady(infections), zeros, jnp.zeros(()), covariance, surprise)
 
 
 def predict(system: System, belief: Belief, period: Period, about: Array = None) -> Prediction:
@@ -157,7 +165,11 @@ def predict(system: System, belief: Belief, period: Period, about: Array = None)
 def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence, pinned: Array, at: Array) -> Update:
     """The conjugate gamma update of the expectation and of the infections. A `pinned` group has `at` infections."""
     prior, size, once = belief.covariance, len(belief.mean), system.once
-    variables, variance, (move, common, innovation, precision, inherited, jump) = range(size), ahead.variance, evidence
+    variables, variance, (move, common, innovation, precision, inherited, jump, surprise) = (
+        range(size),
+        ahead.variance,
+        evidence,
+    )
     gain, case_gain = variance * precision, (variance + inherited) * precision
     factor, case_factor = once((1 + gain * innovation + TINY, 1 + case_gain * innovation + TINY))
     learnt, along = once((gain * (1 + innovation) / factor, [one / variance for one in ahead.with_state]))
@@ -180,14 +192,25 @@ def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence
         given[SLOW, SLOW] += spread
         given[SLOW, size] += ~pinned * elasticity * spread
         given[size, size] += ~pinned * elasticity**2 * spread
+    lift = None
+    if surprise is not None:
+        lift = once(_confirmed(surprise, belief.surprise))
+        case_factor *= fast_exp(lift)
+        given |= {pair: given[pair] + (lift / 4) ** 2 for pair in [(POOL, POOL), (POOL, size), (size, size)]}
     shift = once([prior.loading[i] * move + own[i] for i in variables])
     loading = [prior.loading[i] - gain * along[i] * ahead.loading for i in variables]
     covariance = Covariance(once(given), once([*loading, ~pinned * (1 - case_gain) * ahead.loading]), common)
     moved = term(system.model.transmission, "common_drift", None) is not None
     infections = once(jnp.where(pinned, at, ahead.infections(move if moved else None) * case_factor))
-    pool, mean = belief.pool.scaled(fast_exp(limited(shift[POOL]))), [belief.mean[i] + shift[i] for i in variables]
-    belief = Belief(pool, mean, belief.common + move, covariance)
+    pool = belief.pool.scaled(fast_exp(limited(shift[POOL] if lift is None else shift[POOL] + lift)))
+    belief = Belief(pool, [belief.mean[i] + shift[i] for i in variables], belief.common + move, covariance, surprise)
     return Update(belief, infections, [*shift, move + 0 * infections], jumped)
+
+
+def _confirmed(surprise: Array, before: Array) -> Array:
+    """The part of a surprise that is a new level. Two outliers in a row on one side are seldom both outliers."""
+    agreement = jnp.maximum(surprise * before, 0.0) ** 2
+    return surprise * agreement / (agreement + surprise**4 / 9 + 1)
 
 
 def _jump(elasticity: Array, innovation: Array, chance: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -203,7 +226,7 @@ def _jump(elasticity: Array, innovation: Array, chance: Array, noise: Array) -> 
 
 def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Transition]:
     """Equations 2, 7 and 8: the state before the next period, and the linear map that leads to it."""
-    (pool, mean, common, covariance), size = updated.belief, len(updated.belief.mean)
+    (pool, mean, common, covariance, surprise), size = updated.belief, len(updated.belief.mean)
     pool, new = system.after(pool, period, updated.infections)
     (kept, added), (slow_kept, slow_added), (common_kept, common_added) = system.fading(period)
     old, new = 1 - new, new * (1 - getattr(system.model.productivity, "alpha", 0.0))
@@ -223,7 +246,7 @@ def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Tr
     given[SLOW, SLOW] += slow_added
     mean = [0 * updated.infections, kept * mean[DRIFT], slow_kept * mean[SLOW], *mean[MU:]]
     following = Covariance(given, [each * explained for each in loading], variance)
-    return Belief(pool, mean, common_kept * common, following), transition
+    return Belief(pool, mean, common_kept * common, following, surprise), transition
 
 
 def _pairs(size: int) -> Iterable[tuple[int, int]]:

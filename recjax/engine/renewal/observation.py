@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from scipy.special import betainc
 
-from recjax.core import Array
+from recjax.core import Array, fast_log
 from recjax.engine.binned.observation import negative_binomial
 from recjax.engine.renewal.equations import JUMP, Period, System
 from recjax.engine.renewal.latent import Evidence, Prediction
@@ -74,7 +74,7 @@ class ReportLaw(NamedTuple):
 def report_law(system: System, ahead: Prediction, period: Period, move: Array = None, more: Array = 0.0) -> ReportLaw:
     """Equations 6 and 10, given that the common drift is higher by `move`, and with `more` variance."""
     mean, part = period.weight * ahead.infections(move), system.model.reporting
-    noise = sum(system.noise(ahead.outlook, mean)) + ahead.variance + more
+    noise = sum(system.noise(ahead.outlook, period, mean)) + ahead.variance + more
     if period.share is not None:
         mean, noise = mean * period.share, noise + late_noise(mean, period.share, period.blur)
     tail, chance = term(part, "stray_tail", None), system.jump_chance(period)
@@ -102,8 +102,10 @@ def observe(system: System, ahead: Prediction, period: Period, common: Array, co
     precision = system.once(used * (usual / law.noise + (law.tail is None) * outlier / (law.noise + OUTLIER_NOISE)))
     whole = law.expected if period.share is None else law.expected / period.share
     evidence = Evidence(
-        move, common, system.once(count / law.expected - 1), precision, system.noise(ahead.outlook, whole)[0]
+        move, common, system.once(count / law.expected - 1), precision, system.noise(ahead.outlook, period, whole)[0]
     )
+    if law.tail is not None:  # outlying zeros are missing reports, however many follow each other
+        evidence = evidence._replace(surprise=(count > 0) * outlier * fast_log((count + 1) / (law.expected + 1)))
     if law.jump is not None:  # without a report, a jump keeps its prior
         chance, noise = jnp.where(used, jump[0], law.jump[0]), jnp.where(used, law.noise, 1e30)
         evidence = evidence._replace(jump=(chance, noise))

@@ -59,9 +59,10 @@ _WIDTHS = {"mu": 2.0, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
 _SEASON = 0.1  # the prior standard deviation of the first harmonic's terms; that of the k-th is this over √k
 _HARMONICS = {1.5: 4, 4.0: 6}  # from so many years of data
 _BACKGROUND, _SPILL = 0.02, 0.05  # shares of the cases in a quiet period, and in any
+_CLOSED = 0.1  # of the median weekday's cases
 _RATIO = 0.95
 _LEAST_DELAY = 5  # days, at which the prior on a free delay is centred if periods are shorter
-_TAIL = 2.0  # of the outliers: the least whole number at which they have a mean
+_TAIL = 3.0  # of the outliers: the least whole number at which they have a variance
 _WAVES = 78  # periods without a calendar, from which a series may hold several waves
 _BRIEF_ALPHA, _NO_DEPLETION = 0.1, {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
@@ -76,6 +77,7 @@ class Scales(NamedTuple):
         quiet: The rate in a period at the lowest decile, with one case more.
         delay: The mean delay if it is known and longer than a period, or else a first guess.
         day, year: In the data's unit; None if that is unknown.
+        closed: The log of each weekday's share of the cases over a seventh, where next to nothing is reported; else 0.
     """
 
     period: Array
@@ -86,6 +88,7 @@ class Scales(NamedTuple):
     delay: Array
     day: float | None
     year: float | None
+    closed: Array
 
     @classmethod
     def of(cls, counts: Counts, delay: Array | None) -> Scales:
@@ -103,7 +106,12 @@ class Scales(NamedTuple):
         quiet = xp.nanquantile((values + 1) / (widths * sizes), 0.1)
         delay = _LEAST_DELAY * (day or 0.0) if delay is None else delay
         delay = (jnp if is_traced((period, delay)) else np).maximum(period, delay)
-        return cls(period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year)
+        middles = (counts.edges[..., 1:] + counts.edges[..., :-1]).reshape(-1, 1) / 2
+        weekday = (middles // (day or 1.0) % 7 == np.arange(7)).T * 1.0
+        means = (weekday @ cases.sum(axis=1) + 1) / (weekday @ (values == values).sum(axis=1) + 1)
+        closed = xp.log(means / xp.median(means))
+        closed = xp.where(closed < np.log(_CLOSED), closed, 0.0)
+        return cls(period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year, closed)
 
 
 def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, options: Options) -> Model:
@@ -117,7 +125,7 @@ def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None,
     form = form._replace(transmission=transmission)
     if form.reporting is None:
         daily = scales.day and counts.edges.shape[-1] > 21 and np.allclose(np.diff(known_edges(counts)), scales.day)
-        weekdays: dict[str, Any] = {"weekdays": np.zeros(7), "day": scales.day} if daily else {}
+        weekdays: dict[str, Any] = {"weekdays": np.zeros(7), "day": scales.day, "thinned": True} if daily else {}
         form = form._replace(reporting=Reporting(unseen=0.5, error=1.0, stray=0.5, stray_tail=_TAIL, **weekdays))
     known = {name: value for name in ("reporting_delay", "incubation") if (value := getattr(options, name)) is not None}
     form = form._replace(reporting=dataclasses.replace(form.reporting, **known))  # type: ignore[type-var]
@@ -156,7 +164,7 @@ def centred(model: Model, scales: Scales) -> Model:
     pooled = with_values(member(model, 0), {"alpha": 0.0})
     matched = starts.matched(pooled, scales.busy, _RATIO, scales.delay).params
     values = matched | values | {"mu": _BACKGROUND * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)}
-    values |= {name: 0.0 for name in ("season", "weekdays", "covariate_effects") if name in given}
+    values |= {name: 0.0 for name in ("season", "covariate_effects") if name in given} | {"weekdays": scales.closed}
     if model.coupling is not None:
         unit = values.pop("kappa", 1.0) / getattr(model.productivity, "kappa", 1.0)
         values |= {name: unit * _SPILL for name in given if is_link(model, name)} | {"kappa": unit}
