@@ -14,6 +14,7 @@ from benchmarks import peers, release, series
 from benchmarks.timing import check_against_cpu, peak_gigabytes, race, target
 
 END = 1000.0  # about 2,000 events
+_CHECKED = 64  # replicates
 _TARGETS = ("simulate", "Simulation on all devices", 0, 2), ("and fit", "Simulate and fit on one device", 1, 8)
 _MAXIMA = """
 import json, jax, recjax as rj
@@ -38,6 +39,21 @@ def simulation() -> None:
             target(f"{name}, times hawkes-rs", found["hawkes-rs"].seconds / found["recjax"].seconds, least=least)
 
 
+def _checked_study(key: Any, function: Any, replicates: int, settings: dict[str, Any], devices: Any) -> rj.Study:
+    """On an accelerator, the first replicates are run again on the CPU."""
+    study = rj.study(key, function, replicates, settings, devices=devices)
+
+    def first(found: rj.Study) -> dict[str, Any]:
+        return {name: found[name][:_CHECKED] for name in found.columns}
+
+    if jax.default_backend() != "cpu":
+        cpu = jax.devices("cpu")[:1]
+        check_against_cpu(
+            "A study", first(study), lambda: first(rj.study(key, function, _CHECKED, settings, devices=cpu))
+        )
+    return study
+
+
 def throughput() -> None:
     """Replicates of a Hawkes model, about 2,000 simulated events each"""
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
@@ -45,7 +61,7 @@ def throughput() -> None:
     rust, tick = peers.package("hawkes.univariate"), peers.package("tick.hawkes")
 
     def ours(function: Any, replicates: int, devices: int, **settings: Any) -> tuple[float, float]:
-        study = rj.study(key, function, replicates, {"model": model, **settings}, devices=jax.devices()[:devices])
+        study = _checked_study(key, function, replicates, {"model": model, **settings}, jax.devices()[:devices])
         assert study.ok.all()
         return study.seconds / replicates, study["n_events"].mean()
 
@@ -65,11 +81,6 @@ def throughput() -> None:
         process.simulate()
         return process.n_total_jumps
 
-    def few() -> Any:
-        return jax.jit(jax.vmap(partial(rj.studies.estimates, model=model, end=END)))(jax.random.split(key, 64))
-
-    if jax.default_backend() != "cpu":
-        check_against_cpu("A step of a study", few(), few)
     rows: dict[str, Callable[[], tuple[float, float]]] = {}
     for devices in sorted({1, jax.device_count()}):
         rows[f"simulate: recjax on {devices}"] = partial(ours, rj.studies.totals, 32768, devices, horizons=[END])
@@ -118,6 +129,6 @@ def billion() -> None:
     """10^9 simulated events in one study"""
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     settings = {"model": rj.recursive(*series.STANDARD), "horizons": [1e5]}
-    study = rj.study(jax.random.key(0), rj.studies.totals, 4864, settings)
+    study = _checked_study(jax.random.key(0), rj.studies.totals, 4864, settings, jax.devices())
     print(f"{study['n_events'].sum():,.0f} events took {study.seconds:.0f} s.\n")
     target("Peak memory, GB", peak_gigabytes(), most=2)

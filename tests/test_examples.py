@@ -19,7 +19,7 @@ PAGES = [
     if "```python" in page.read_text("utf-8")
 ]
 
-SLOW = {"counts", "extending", "groups", "posterior", "space", "tutorial"}
+SLOW = {"counts", "extending", "groups", "nowcasting", "posterior", "space", "tutorial"}
 
 
 def example(name):

@@ -44,10 +44,11 @@ def log_likelihood(
         events: Simultaneous events do not excite each other. History excites and adds no term. A model
             without a coupling takes events of all groups as one series.
         integral: "paper" replaces ∫ λ by μT + Σ H(λ_i), which also counts offspring that fall after the window.
-        method: "scan" goes through the events one by one. "lanes" advances parallel-in-time chunks of the series, to
-            the same result; "auto" does so for long series under a kernel with a short state. In space, with a heavy
-            tail in time and over 4,096 rows, "auto" samples the distant pairs. Outside `jit`, `grad` and `vmap` it
-            then warns if the error may exceed 2; see `sampling_error`.
+        method: "scan" goes through the events one by one, or for a long series with groups in overlapping chunks.
+            "lanes" advances parallel-in-time chunks of the series, to the same result; "auto" does so for long series
+            under a kernel with a short state. In space, with a heavy tail in time and over 4,096 rows, "auto" samples
+            the distant pairs. Outside `jit`, `grad` and `vmap` it then warns if the error may exceed 2; see
+            `sampling_error`.
         near: The model that guides those samples, by default `model` rounded. With a fixed one, such as `fit.model`,
             the result is smooth in `model`, as a sampler or an optimiser needs it.
 
