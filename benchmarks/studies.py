@@ -44,7 +44,7 @@ def _checked_study(key: Any, function: Any, replicates: int, settings: dict[str,
     study = rj.study(key, function, replicates, settings, devices=devices)
 
     def first(found: rj.Study) -> dict[str, Any]:
-        return {name: found[name][:_CHECKED] for name in found.columns}
+        return {name: found[name][:_CHECKED] for name in found.values}
 
     if jax.default_backend() != "cpu":
         cpu = jax.devices("cpu")[:1]
