@@ -47,7 +47,7 @@ class Step(NamedTuple):
     log_reproduction: Array
     covariance: Covariance
     shift: list[Array]
-    jumped: Array | None
+    jumped: tuple[Array, Array] | None
     transition: Transition
     belief: Belief
 

@@ -109,13 +109,13 @@ class Update(NamedTuple):
     """The state given a period's evidence. Its covariance has the log of the infections as one more variable.
 
     `shift` is how far the means of the variables have moved, and last that of the common drift. `jumped` is the
-    expected square of the period's jump.
+    mean and the variance of the period's jump.
     """
 
     belief: Belief
     infections: Array
     shift: list[Array]
-    jumped: Array | None
+    jumped: tuple[Array, Array] | None
 
 
 class Transition(NamedTuple):
@@ -187,7 +187,7 @@ def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence
     if jump is not None:
         elasticity = ahead.outlook.of_factor + 1e-6
         step, spread, added = once(_jump(elasticity, innovation, *jump))
-        own[SLOW], jumped = own[SLOW] + step, spread + step**2
+        own[SLOW], jumped = own[SLOW] + step, (step, spread)
         case_factor += added + jump[0] * innovation * (variance + inherited) / (jump[1] + JUMP * elasticity**2)
         given[SLOW, SLOW] += spread
         given[SLOW, size] += ~pinned * elasticity * spread

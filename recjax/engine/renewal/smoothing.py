@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array
+from recjax.engine.renewal.equations import JUMP
 from recjax.engine.renewal.filtering import Step
 from recjax.engine.renewal.latent import DRIFT, POOL, SLOW, Covariance
 from recjax.model import Model
@@ -26,7 +27,9 @@ def log_reproduction(model: Model, steps: Step) -> Array:
     ]:
         onward = onward.at[..., row, column].set(value)
     if steps.jumped is not None:  # the next period's jump is process noise of the size that was found
-        prior = prior.at[:-1, :, SLOW, SLOW].add(steps.jumped[1:])
+        (step, spread), foreseen = steps.jumped, -steps.predicted.law.jump[0] * JUMP / 2
+        prior = prior.at[:-1, :, SLOW, SLOW].add((spread + (step - foreseen) ** 2)[1:])
+        shift = shift.at[..., SLOW].add(-foreseen)
     gains = jnp.linalg.solve(prior + 1e-9 * np.eye(size + 1), onward @ seen).mT
     lasting, chosen = np.delete(np.arange(size + 2), size), np.isin(np.arange(size + 2), [DRIFT, SLOW, size + 1]) * 1.0
 
