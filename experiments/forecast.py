@@ -18,6 +18,7 @@ from recjax.report import Report, figure, forecasts
 from recjax.report.events import CLEAR_FAILURE
 from recjax.report.fits import add_estimates, p_value
 from recjax.report.maps import draw_cells
+from recjax.report.page import chance
 from recjax.report.posterior import add_posterior
 
 
@@ -72,7 +73,7 @@ def run(job: Job) -> Report:
     low, median, high = ahead.quantile([0.05, 0.5, 0.95])
     lines = [
         f"to {end}: median {median[i]:,.0f} cases, 90% interval {low[i]:,.0f} to {high[i]:,.0f}, "
-        f"{_chance(chances[i])} chance of more than {threshold:,g}"
+        f"{chance(chances[i])} chance of more than {threshold:,g}"
         for i, end in enumerate(ends)
     ]
     report = Report(f"Forecast from {Path(str(config.data.path)).name}", f"In the next period, {lines[0]}.")
@@ -94,8 +95,8 @@ def run(job: Job) -> Report:
     report.table(
         ["Period ending", "Mean", "5%", "25%", "Median", "75%", "95%", f"Chance of more than {threshold:,g}"],
         [
-            [end, mean, *(f"{value:,.0f}" for value in quantiles), _chance(chance)]
-            for end, mean, quantiles, chance in zip(
+            [end, mean, *(f"{value:,.0f}" for value in quantiles), chance(share)]
+            for end, mean, quantiles, share in zip(
                 ends, ahead.mean, ahead.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).T, chances, strict=True
             )
         ],
@@ -173,7 +174,7 @@ def _add_totals(report: Report, ahead: rj.Forecast, end: Any, scenario: Any) -> 
         if over.max() >= 0.01:
             sentences.append(
                 f"The chance that the outbreak is over, so that no case so far will infect another, is "
-                f"{_chance(over[0])} now and {_chance(over[-1])} on {end}. A new introduction may start another."
+                f"{chance(over[0])} now and {chance(over[-1])} on {end}. A new introduction may start another."
             )
     report.lead = " ".join([report.lead, *sentences])
     report.summary += sentences
@@ -199,11 +200,6 @@ def _label(job: Job, key: str) -> str:
         raise rj.InputError(f"""{key} must be text, but was read as {value!r}. Quote it, as in '{key}="06"'.""")
     check_label(value, key)
     return str(value)
-
-
-def _chance(share: float) -> str:
-    """Simulation cannot show that anything is certain or impossible."""
-    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
 
 
 def _note_saved(report: Report, fit: rj.Fit, data: rj.Events | rj.Counts, path: str) -> None:

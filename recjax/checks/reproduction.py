@@ -119,7 +119,7 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
     variance = np.maximum(within, 0) + between**2 + 1e-12
     if len(lags) > 1:
         mean, variance = _by_infection(mean, variance, lags)
-    logs, found = np.stack([mean, np.sqrt(variance)], axis=1), found + doubts_of(fit, "R")
+    logs, found = np.stack([mean, np.sqrt(variance)], axis=1), found + doubts_of(fit, counts, "R")
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
             f"R rests on a generation time of {fit.mean_delay:.3g} {counts.time_unit or 'time unit'}s that was fitted "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
 from recjax.data.series import in_groups, in_periods, live_rows, with_tables
+from recjax.data.streams import Stream, each_alone, joined, position, together
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -38,6 +39,7 @@ class Counts(Pytree):
             where there was no such report, or none yet. The last one of each period is in `values`.
         imported: Cases that were infected elsewhere, with the shape of `values`, which leaves them out; or None.
         known_at: The time of the latest report, if it is known.
+        streams: The names of the streams, or None. The tables above are those of the first; see `stream`.
     """
 
     edges: Array
@@ -53,6 +55,8 @@ class Counts(Pytree):
     imported: Array | None = None
     known_at: Array | None = None
     completeness: Array | None = None  # the engine's summary of `reports`; not promised
+    streams: tuple[str, ...] | None = static(None)
+    further: tuple[Stream, ...] | None = None  # the streams after the first; not promised
 
     @classmethod
     def from_bins(
@@ -111,6 +115,27 @@ class Counts(Pytree):
         return cls(bounds, held, *labels, _checked_reports(reports, held), _checked_imported(imported, held), latest)
 
     @classmethod
+    def from_streams(cls, streams: Mapping[str, Counts], proportions: Sequence[str] = ()) -> Counts:
+        """Several observations of one epidemic, by name. Each is unreported in the periods and groups that it lacks.
+
+        Args:
+            streams: The first sets the groups and the scale. No other may lead it by more than a period.
+            proportions: The names of those that hold proportions, given as counts per million.
+
+        >>> cases, deaths = Counts.from_bins([0, 7, 14], [30, 50]), Counts.from_bins([7, 14, 21], [2, 4])
+        >>> Counts.from_streams({"cases": cases, "deaths": deaths}).stream("deaths").values.tolist()
+        [nan, 2.0, 4.0]
+        """
+        given = list(streams.values()) if isinstance(streams, Mapping) else []
+        if not given or not all(isinstance(one, Counts) and one.edges.ndim == 1 and not one.further for one in given):
+            raise InputError("Give a dictionary from names to Counts, each a single series of one stream.")
+        return joined(streams, [proportions] if isinstance(proportions, str) else proportions)
+
+    def stream(self, name: str) -> Counts:
+        """One stream alone. A proportion comes as a count per million."""
+        return each_alone(self)[position(name, self.streams)]
+
+    @classmethod
     def stack(cls, series: Sequence[Counts]) -> Counts:
         """Independent series on a first axis, for one fit to them all or for `jax.vmap`.
 
@@ -124,9 +149,12 @@ class Counts(Pytree):
         names = series[0].groups
         series = [in_groups(one, names) if names and set(one.groups or ()) == set(names) else one for one in series]
         optional = operator.attrgetter("origin", "population", "reports", "imported", "known_at")
-        if len({(one.time_unit, one.groups, *(item is None for item in optional(one))) for one in series}) > 1:
+        if (
+            len({(one.time_unit, one.groups, one.streams, *(item is None for item in optional(one))) for one in series})
+            > 1
+        ):
             raise InputError(
-                "The series differ in their time unit or groups, or only some have dates, a population, reports or "
+                "The series differ in their time unit, groups or streams, or only some have dates, a population, reports or "
                 "imported cases. Make them alike first."
             )
         if series[0].reports is not None:
@@ -214,6 +242,7 @@ class Counts(Pytree):
         if is_traced(self) or not hasattr(self.values, "shape"):
             return "Counts(traced)"
         groups = f" and {len(self.groups)} groups" if self.groups else ""
+        groups += f", the first of {len(self.streams)} streams" if self.streams and self.further else ""
         periods = " series of ".join(map(str, np.shape(np.diff(self.edges))))
         return f"Counts({self.total} in {periods} periods{groups}, {int(np.sum(~self.reported))} unreported)"
 
@@ -264,7 +293,11 @@ def latest_reports(reports: np.ndarray) -> np.ndarray:
 
 def as_known(counts: Counts, periods: int) -> Counts:
     """The first so many periods, as they stood at the first report that held the last of them. On the host."""
+    if counts.further:
+        return together(counts, [as_known(one, periods) for one in each_alone(counts)])
     counts = in_periods(counts, slice(periods))
+    if counts.reports is None:
+        return counts
     reports = np.asarray(counts.reports)
     steps = np.add.outer(np.arange(periods), np.arange(reports.shape[1])).reshape(
         periods, -1, *[1] * (reports.ndim - 2)

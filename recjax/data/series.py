@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
+import jax
 import numpy as np
 
 from recjax.core import Array, Pytree, as_finite, static
@@ -20,6 +21,7 @@ Kind = TypeVar("Kind", bound="Series")
 
 _NO_LABELS: dict[str, Any] = dict.fromkeys(("time_unit", "origin", "space_unit", "centre", "resolution", "groups"))
 _NO_LABELS |= {"notes": (), "line_list": False, "population": None, "total_name": None, "region": None, "names": None}
+_NO_LABELS["streams"] = None
 EXTRAS = ("marks", "locations", "group")  # what may be known of an event beside its time
 
 
@@ -220,5 +222,5 @@ def in_periods(counts: Data, periods: slice) -> Data:
 
 def with_tables(counts: Data, change: Callable[[Array], Array]) -> Data:
     """`Counts` with a change to each array that has periods on its first axis, and any groups on its last."""
-    tables = {name: getattr(counts, name) for name in ("values", "reports", "imported", "completeness")}
-    return counts._replace(**{name: change(table) for name, table in tables.items() if table is not None})
+    tables = {name: getattr(counts, name) for name in ("values", "reports", "imported", "completeness", "further")}
+    return counts._replace(**jax.tree.map(change, tables))

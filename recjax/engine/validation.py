@@ -186,7 +186,8 @@ def check_counts_pair(model: Model, counts: Counts, stacked: bool = False) -> No
 
 def is_plain(model: Model, counts: Counts) -> bool:
     """Whether these are counts of one series under the continuous-time model, with nothing added."""
-    return not has_groups(counts) and counts.reports is counts.imported is None and model.count_likelihood == "filter"
+    added = has_groups(counts) or not counts.reports is counts.imported is counts.further is None
+    return not added and model.count_likelihood == "filter"
 
 
 def check_plain(model: Model, counts: Counts) -> None:
@@ -194,7 +195,7 @@ def check_plain(model: Model, counts: Counts) -> None:
     if not is_plain(model, counts):
         raise InputError(
             'method="filter" is for one series, without a coupling, Transmission or Reporting, and without late '
-            "reports or imported cases. Leave it out."
+            "reports, imported cases or further streams. Leave it out."
         )
 
 

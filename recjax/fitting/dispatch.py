@@ -148,11 +148,12 @@ def check_options(data: Events | Counts, options: Options) -> None:
         late = (
             options.reporting_delay,
             options.incubation,
-            *(getattr(data, name, None) for name in ("reports", "imported")),
+            *(getattr(data, name, None) for name in ("reports", "imported", "further")),
         )
         if any(given is not None for given in late):
             raise InputError(
-                'Late reports, imported cases and incubation are for Counts, without method="spread". Leave them out.'
+                'Late reports, imported cases, streams and incubation are for Counts, without method="spread". '
+                "Leave them out."
             )
     elif options.integral != "exact" or options.optimizer is not None:
         raise InputError('integral and optimizer are for exact times. Leave them out, or add method="spread".')

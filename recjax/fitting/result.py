@@ -164,6 +164,8 @@ class Fit:
                 raise InputError(f"The fit's unit is {own} but the data's is {given}. Read them in the same unit.")
         if self.groups is not None and data.groups is None:
             raise InputError("The fit has groups, but the data have none. Give group= or groups=, or read with by=.")
+        if (names := self.details.get("streams")) and names != list(getattr(data, "streams", None) or names):
+            raise InputError(f"The fit is to the streams {names}. Give those, in that order.")
         found: Any = data if self.groups in (None, data.groups) else in_groups(data, self.groups or ())
         found = in_plane(found, self.model, self.centre) if isinstance(found, Events) else found
         return on_clock(found, self.model, self.origin, bool((self.details.get("overdispersion") or {}).get("season")))  # type: ignore[return-value]
@@ -259,11 +261,15 @@ def shown_entries(fit: Fit) -> dict[str, str]:
     return dict(zip(names, labelled(fit.model, names, fit.groups), strict=True))
 
 
-def doubts_of(fit: Fit, result: str) -> list[str]:
+def doubts_of(fit: Fit, data: Events | Counts, result: str) -> list[str]:
     """A warning for a `result` that comes from a fit that is not sound, or to counts whose end may be incomplete."""
     reason = "is contradicted by its own predictions" if fit.converged else "did not converge"
     found = [f"The fit {reason}, so {result} is unreliable. See the fit's warnings."] * (not fit.sound)
-    if isinstance(fit.data, Counts) and may_be_incomplete(fit.data, fit.warnings):
+    if not isinstance(data, Counts) or data.reports is not None:
+        return found
+    if getattr(fit.model.reporting, "reporting_delay", None) is None and (
+        fit.details.get("late_reports") or may_be_incomplete(data, fit.warnings)
+    ):
         found.append(f"The last counts may be incomplete, and {result} is then too low. Give their report dates.")
     return found
 

@@ -126,7 +126,7 @@ def backtest(
                         ]
                         samples = np.stack(each, axis=-1)
                     else:
-                        samples, held, _ = ensembles[name].paths(random, known, ahead, paths)
+                        samples, held, *_ = ensembles[name].paths(random, known, ahead, paths)
                         samples, capped[name] = (
                             samples.reshape(paths, horizon, size),
                             capped[name] + (held > paths / 100),

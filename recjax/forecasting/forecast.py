@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from recjax.core import Array, as_finite, checked_levels, generator, whole
 from recjax.data import Counts, Events, clock
 from recjax.data.groups import positions
+from recjax.data.streams import PER, position
 from recjax.engine.host import single_series
 from recjax.engine.summation.cells import cell_edges
 from recjax.engine.validation import check_window, is_plain
@@ -24,6 +25,7 @@ from recjax.forecasting.from_counts import CountEnsemble
 from recjax.forecasting.from_events import event_paths
 from recjax.forecasting.hubs import hub_table, period_ends
 from recjax.forecasting.scenarios import Tape, checked_changes
+from recjax.model.variation import term
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +50,7 @@ class Forecast:
         map: For a model in the plane, the events expected over the whole horizon in each cell, by x and then y.
         cell_edges: Shape (2, cells + 1): those cells' edges in x and in y.
         baseline: Under a scenario, the forecast without it. Each path has the same random numbers in both.
+        streams: Their names, or None. `samples` are of the first; see `stream`.
     """
 
     edges: np.ndarray
@@ -61,6 +64,9 @@ class Forecast:
     cell_edges: np.ndarray | None = None
     baseline: Forecast | None = None
     _due: np.ndarray | None = None  # by path, edge and group: minus the log-probability of no further infection
+    streams: tuple[str, ...] | None = None
+    _further: tuple[Forecast, ...] = ()
+    _weights: np.ndarray | None = None  # of a proportion: each group's in the mean that stands for their total
 
     @property
     def mean(self) -> np.ndarray:
@@ -75,10 +81,20 @@ class Forecast:
         """The probability of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
         return np.mean(self.samples > as_finite(threshold, "threshold", 0), axis=0)
 
+    def stream(self, name: str) -> Forecast:
+        """The forecast of one stream, along the same paths. A proportion lies between 0 and 1."""
+        found = (self, *self._further)[position(name, self.streams)]
+        baseline = self.baseline and self.baseline.stream(name)
+        return dataclasses.replace(found, streams=(name,), baseline=baseline, _further=())
+
     def cumulative(self) -> Forecast:
         """The running totals of each path, from the first of these periods."""
-        baseline = self.baseline and self.baseline.cumulative()
-        return dataclasses.replace(self, samples=self.samples.cumsum(axis=1), baseline=baseline)
+        return self._changed(Forecast.cumulative, samples=self.samples.cumsum(axis=1))
+
+    def _changed(self, change: Callable[[Forecast], Forecast], **fields: Any) -> Forecast:
+        """With these fields, and with the same `change` to the baseline and the further streams."""
+        others = {"baseline": self.baseline and change(self.baseline), "_further": tuple(map(change, self._further))}
+        return dataclasses.replace(self, **fields, **others)
 
     def over(self) -> np.ndarray:
         """At each of the `edges`, the probability that the outbreak is over: no case so far will infect another.
@@ -86,22 +102,22 @@ class Forecast:
         A new introduction may still start another. It needs a forecast of counts by the renewal model.
         """
         if self._due is None:
-            raise InputError('Only a forecast from a fit by method="renewal" says whether an outbreak is over.')
+            raise InputError('Whether an outbreak is over takes recjax.forecast, from a fit by method="renewal".')
         return np.exp(-np.nan_to_num(self._due, nan=np.inf)).mean(axis=0)[:, slice(None) if self.groups else 0]
 
     def of(self, group: str | None = None) -> Forecast:
-        """The forecast of one group; by default, of their total."""
+        """The forecast of one group; by default, of their total. That of a proportion is weighted by their sizes."""
         if self.groups is None:
             if group is not None:
                 raise InputError("This forecast has no groups. Leave out the name.")
             return self
         chosen = slice(None) if group is None else positions([str(group)], self.groups)
-        return dataclasses.replace(
-            self,
-            samples=self.samples[..., chosen].sum(axis=-1),
+        own = self.samples[..., chosen]
+        return self._changed(
+            lambda other: other.of(group),
+            samples=own.sum(axis=-1) if self._weights is None else np.average(own, -1, self._weights[chosen]),
             groups=None,
             map=self.map if group is None else None,
-            baseline=self.baseline and self.baseline.of(group),
             _due=None if self._due is None else self._due[..., chosen].sum(axis=-1, keepdims=True),
         )
 
@@ -160,6 +176,18 @@ class Forecast:
         return f"Forecast({periods} periods, {groups}{paths} paths, warnings={len(self.warnings)})"
 
 
+def with_streams(first: Forecast, fit: Fit, counts: Counts, further: Sequence[np.ndarray]) -> Forecast:
+    """With the samples of the further streams, in which a proportion is a count per million in a typical period."""
+    found, widths = [], np.diff(first.edges) / np.median(np.diff(counts.edges))
+    sizes = np.ones(len(counts.groups or [None])) * term(fit.model.transmission, "sizes", 1.0)
+    for name, stream, samples in zip((counts.streams or ())[1:], counts.further or (), further, strict=True):
+        own: dict[str, Any] = {"samples": samples, "streams": (name,)}
+        if stream.proportion:
+            own |= {"samples": np.minimum(samples.T / PER / widths[:, None], 1.0).T, "_weights": sizes}
+        found.append(dataclasses.replace(first, **own))
+    return dataclasses.replace(first, streams=counts.streams, _further=tuple(found))
+
+
 def forecast(
     key: Array,
     fit: Fit | Draws,
@@ -204,9 +232,10 @@ def forecast(
     if scenario is not None and (isinstance(data, Events) or is_plain(fit.model, data)):
         raise InputError('A scenario needs Counts, and a fit by method="renewal".')
 
-    def result_of(samples: np.ndarray, held: int = 0, due: np.ndarray | None = None) -> Forecast:
+    def result_of(samples: np.ndarray, held: int = 0, due: Any = None, further: Sequence[np.ndarray] = ()) -> Forecast:
         found, total = (*doubts, *_warnings(fit, data, edges, samples, held)), getattr(data, "total_name", None)
-        return Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, total, _due=due)
+        first = Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, total, _due=due)
+        return with_streams(first, fit, data, further) if isinstance(data, Counts) else first
 
     with jax.enable_x64(True):
         if isinstance(data, Events):
@@ -243,7 +272,7 @@ def _future_edges(data: Events | Counts, horizon: int, period: float | None) -> 
 
 
 def _warnings(fit: Fit, data: Events | Counts, edges: np.ndarray, samples: np.ndarray, held: int) -> list[str]:
-    found, samples = doubts_of(fit, "this forecast"), samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
+    found, samples = doubts_of(fit, data, "this forecast"), samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
     if fit.unidentified:
         found.append(
             f"The fit does not identify {first_few(fit.unidentified)}, so the forecast's intervals may be too narrow."

@@ -13,12 +13,13 @@ from recjax.core import Array
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.engine.renewal.equations import System
+from recjax.engine.renewal.filtering import next_periods
 from recjax.errors import InputError
 from recjax.fitting.draws import tracks
 from recjax.fitting.result import Fit
 from recjax.forecasting.scenarios import Changes, factors
 from recjax.model.variation import term
-from recjax.simulation.counts import drawn_from, jumped, law_in, still_due, world_after, world_from
+from recjax.simulation.counts import drawn_from, further_laws, jumped, law_in, still_due, world_after, world_from
 
 _CELLS = 2**22  # numbers of state in one batch of paths
 _LEAST_RECENT = 3  # periods, whose imported cases set the rate of those to come
@@ -42,7 +43,7 @@ class RenewalEnsemble:
     def paths(self, random: Any, known: int, edges: np.ndarray, paths: int, changes: Changes) -> tuple[Array, Array]:
         """After the first `known` periods: counts of shape (paths, periods, groups), and `still_due` at the `edges`.
 
-        For periods unlike those of the counts, each case falls at random within a period of their length.
+        The groups of any further streams follow those of the first. For periods unlike those of the counts, each case falls at random within a period of their length.
         """
         if np.all(np.abs(np.log(np.diff(edges) / self._typical)) < _ALIKE):
             return self._simulated(random, known, edges, paths, changes)
@@ -64,13 +65,15 @@ class RenewalEnsemble:
         self, random: Any, known: int, edges: np.ndarray, paths: int, changes: Changes
     ) -> tuple[Array, Array]:
         systems, beliefs = self._systems, jax.tree.map(lambda leaf: leaf[:, known - self._first], self._beliefs)
-        numbers, (draws, groups) = len(beliefs.mean), beliefs.mean[0].shape
-        wanted = -(-paths // draws)
+        numbers, (size, groups) = len(beliefs.mean), beliefs.mean[0].shape
+        wanted = -(-paths // size)
         batches = -(-wanted // max(_CELLS // beliefs.pool.own.size, 1))
-        shape, found, periods = (draws, -(-wanted // batches)), [], jax.device_get(_periods(systems, edges))
+        shape, found, periods = (size, -(-wanted // batches)), [], jax.device_get(_periods(systems, edges))
         if changes:
             change = np.log(np.maximum(factors(changes, self._fit.model, edges), 1e-12))
-            periods = periods._replace(change=np.tile(change, (draws, 1)))
+            periods = periods._replace(change=np.tile(change, (size, 1)))
+        streams = len(self._seen.further or ())
+        following = streams and jax.device_get(_next_periods(systems, edges))
         if self._seen.imported is not None:
             periods = periods._replace(imports=self._imports(random, known, periods.width))
         for _ in range(batches):
@@ -82,11 +85,20 @@ class RenewalEnsemble:
                     worlds = _jumped(systems, worlds, period, random.random((*shape, groups)))
                 due += [] if index else [_due(systems, worlds, period)]
                 report, cases = drawn_from(random, jax.device_get(_laws(systems, worlds, period)))
-                noise = random.standard_normal if index < len(edges) - 2 else np.zeros  # only `due` follows the last
+                noise = (
+                    random.standard_normal if streams or index < len(edges) - 2 else np.zeros
+                )  # or only `due` follows
                 worlds = _after(systems, worlds, period, cases, *map(noise, ((*shape, 2, groups), shape)))
+                if streams:
+                    after = jax.tree.map(operator.itemgetter((slice(None), index)), following)
+                    draws = map(noise, ((*shape, streams, groups), (*shape, streams, 1)))
+                    worlds, law = _further(systems, worlds, period, after, *draws)
+                    report = np.concatenate(
+                        [report, drawn_from(random, jax.device_get(law))[0].reshape(*shape, -1)], -1
+                    )
                 reports.append(report)
                 due.append(_due(systems, worlds, period))
-            found.append([np.transpose(each, (2, 1, 0, 3)).reshape(-1, len(each), groups) for each in (reports, due)])
+            found.append([np.concatenate(np.transpose(each, (2, 1, 0, 3))) for each in (reports, due)])
         counts, pending = (np.concatenate(each)[:paths].astype(np.float64) for each in zip(*found, strict=True))
         return counts, pending
 
@@ -100,6 +112,8 @@ class RenewalEnsemble:
 
 
 _periods = quickly_compiled(jax.vmap(System.periods, (0, None)))
+_next_periods = quickly_compiled(jax.vmap(next_periods, (0, None)))
+_further = quickly_compiled(jax.vmap(jax.vmap(further_laws, (None, 0, None, None, 0, 0))))
 _worlds = quickly_compiled(jax.vmap(jax.vmap(world_from, (None, 0, 0))))
 _jumped = quickly_compiled(jax.vmap(jax.vmap(jumped, (None, 0, None, 0))))
 _laws = quickly_compiled(jax.vmap(jax.vmap(law_in, (None, 0, None))))

@@ -68,7 +68,9 @@ def hub_table(
             "target_end_date": ends[each],
         }
         columns |= {"location": name, "output_type": "quantile", "output_type_id": np.tile(levels, len(steps))}
-        columns["value"] = values.astype(int) if grouped and not np.isinf(values).any() else values
+        columns["value"] = (
+            values.astype(int) if grouped and np.all(np.isfinite(values) & (values == np.floor(values))) else values
+        )
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
 

@@ -9,13 +9,15 @@ from scipy.special import gammaln, ndtr, stdtrit
 
 from recjax.core import Array, generator, whole
 from recjax.data import Counts
+from recjax.data.streams import each_alone
+from recjax.engine.renewal.filtering import Step
 from recjax.engine.renewal.lateness import still_to_come
 from recjax.engine.renewal.observation import OUTLIER_NOISE, ReportLaw, late_noise
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.draws import tracks
 from recjax.fitting.result import Fit, counts_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
-from recjax.forecasting.forecast import MOST_PATHS, Forecast
+from recjax.forecasting.forecast import MOST_PATHS, Forecast, with_streams
 from recjax.model.variation import term
 
 _MOST_NUMBERS = 2**28
@@ -48,7 +50,8 @@ def nowcast(
     """
     fit, found = fit_of(fit, "The nowcast")
     random, counts, paths = generator(key), counts_of(fit, counts), whole(paths, "paths", 1, MOST_PATHS)
-    if counts.reports is None and term(fit.model.reporting, "reporting_delay", None) is None:
+    alone = each_alone(counts)
+    if all(one.reports is None for one in alone) and term(fit.model.reporting, "reporting_delay", None) is None:
         raise InputError(
             "A nowcast needs to know how late reports are. Read the counts with reported= or versions=, or fit them "
             "with reporting_delay=."
@@ -57,24 +60,34 @@ def nowcast(
         raise InputError('A nowcast needs a fit by method="renewal". Fit these counts again.')
     length = len(counts.values)
     kept = slice(0 if periods is None else max(length - whole(periods, "periods", 1), 0), length)
-    values = counts.values[kept].reshape(length - kept.start, -1)
+    values = np.stack([one.values[kept].reshape(length - kept.start, -1) for one in alone])
     if paths * values.size > _MOST_NUMBERS:
         raise InputError(f"{paths:,} paths of {values.size:,} counts are too many. Lower periods= or paths=.")
     with jax.enable_x64(True):
         each = [
-            jax.tree.map(lambda leaf: np.asarray(leaf)[kept], (steps.predicted.law, seen.completeness))
+            jax.tree.map(lambda leaf: np.asarray(leaf)[kept], _laws(steps, seen))
             for _, steps, seen in itertools.islice(tracks(random, fit, counts, length), 1, None)
         ]
-    samples = np.empty((paths, *values.shape))
-    for index, (law, completeness) in enumerate(each):
-        own = samples[index :: len(each)]
-        own[:] = _completed(random, values, law, completeness.reshape(len(values), 3, -1), len(own))
-    found += doubts_of(fit, "the nowcast")
+    samples = np.empty((len(values), paths, *values.shape[1:]))
+    for index, laws in enumerate(each):
+        for own, so_far, (law, seen, late) in zip(samples[:, index :: len(each)], values, laws, strict=True):
+            seen = seen.reshape(so_far.shape)  # after a pause it lacks the few reports that came since
+            own[:] = _completed(random, seen, law, late.reshape(len(seen), 3, -1), len(own))
+            own[:] = np.fmax(own, np.where(seen == so_far, 0.0, so_far))
+    found += doubts_of(fit, counts, "the nowcast")
     for message in found:
         warnings.warn(message, RecjaxWarning, stacklevel=2)
-    samples = samples.reshape(paths, -1, *counts.values.shape[1:])
+    first, *further = samples.reshape(len(values), paths, -1, *counts.values.shape[1:])
     labels = counts.time_unit, counts.origin, tuple(found), counts.groups, counts.total_name
-    return Forecast(counts.edges[kept.start :], samples, *labels)
+    return with_streams(Forecast(counts.edges[kept.start :], first, *labels), fit, counts, further)
+
+
+def _laws(steps: Step, counts: Counts) -> list[tuple[ReportLaw, Array, Array]]:
+    """For each stream: the law of its reports, those that the filter saw, and their completeness."""
+    laws = [steps.predicted.law, *(steps.streams.laws if steps.streams else ())]
+    whole = np.stack([np.full(counts.values.shape, each) for each in (1.0, 0.0, 0.0)], axis=1)
+    each = zip(laws, each_alone(counts), strict=True)
+    return [(law, one.values, term(one, "completeness", whole)) for law, one in each]
 
 
 def _completed(random: np.random.Generator, values: Array, law: ReportLaw, completeness: Array, paths: int) -> Array:

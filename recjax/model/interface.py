@@ -8,9 +8,11 @@ from recjax.core import Array
 from recjax.model import couplings, kernels, productivities
 from recjax.model.model import Model, declarations_by_role
 from recjax.model.part import Declaration, Part
+from recjax.model.variation import OF_STREAMS
 
 # The parameters of built-in parts that are never one number.
 LISTS = {"cos", "sin", "effects", "levels", "share", "season", "covariate_effects", "weekdays", "district_effects"}
+LISTS |= {f"stream_{name}" for name in (*OF_STREAMS, "step")}
 
 
 def declarations_of(model: Model) -> dict[str, Declaration]:

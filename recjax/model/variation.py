@@ -12,6 +12,8 @@ from recjax.errors import InputError
 from recjax.model.kernels import Gamma
 from recjax.model.part import Part, parameter
 
+OF_STREAMS = ("ratio", "delay", "spread", "error", "clustering", "drift", "persistence")
+
 
 class _Optional(Part):
     def _together(self, *names: str) -> None:
@@ -122,6 +124,8 @@ class Reporting(_Optional):
             then dated by infection.
         thinned: Whether a weekday of few reports sees less of its infections. Otherwise its small count, such as
             the 0 of a closed office, is taken to show how many were infected.
+        stream_scales: Shape (further streams, groups): each group's known factor on `stream_ratio`. Every parameter
+            whose name starts with `stream_` lists a number for each stream after the first.
     """
 
     unseen: Array = parameter(0, 1, closed=True, default=None, meaning="share of the cases that are never reported")
@@ -135,8 +139,27 @@ class Reporting(_Optional):
     reporting_delay: Array = None
     incubation: Array = None
     thinned: bool | None = static(None)
+    stream_ratio: Array = parameter(0, default=None, meaning="usual reports in a further stream for each in the first")
+    stream_delay: Array = parameter(
+        time=1, default=None, meaning="mean time by which a further stream follows the first; below 0 if it leads"
+    )
+    stream_spread: Array = parameter(
+        0, default=None, meaning="standard deviation of the log of that time plus a period"
+    )
+    stream_error: Array = _size("relative noise in each report of a further stream")
+    stream_clustering: Array = _size(
+        "its noise that falls with the number of cases, as a multiple of their Poisson noise"
+    )
+    stream_drift: Array = _size("standard deviation of a group's AR(1) drift in the log of a stream's ratio")
+    stream_persistence: Array = _time("time over which that drift fades by a factor of e")
+    stream_step: Array = _size("standard deviation of each period's step in that drift which all groups share")
+    stream_scales: Array = None
 
     def check(self) -> None:
+        self._together(*(f"stream_{name}" for name in OF_STREAMS))
+        shapes = {np.shape(getattr(self, name)) for name in self.declarations() if name.startswith("stream_")}
+        if shapes - {(stream_count(self),)}:
+            raise InputError("Each stream_ parameter must list one number for each stream after the first.")
         self._together("weekdays", "day")
         if self.weekdays is not None and np.shape(self.weekdays) != (7,):
             raise InputError("weekdays must list seven numbers.")
@@ -154,6 +177,11 @@ def gamma_delay(given: Any, name: str) -> Gamma:
         if given.shape != (2,) or not np.all((given > 0) & (given < np.inf)):
             raise InputError(f"{name} must be a mean and a standard deviation, both above 0, in the data's time unit.")
     return Gamma((given[0] / given[1]) ** 2, given[0] / given[1] ** 2)
+
+
+def stream_count(reporting: Any) -> int:
+    """How many streams after the first the part describes."""
+    return int(np.size(term(reporting, "stream_ratio", ())))
 
 
 def term(part: Any, name: str, absent: Array = 0.0) -> Array:

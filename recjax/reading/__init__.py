@@ -54,6 +54,7 @@ def read(
     versions: str | None = None,
     known_on: float | str | datetime.date | None = None,
     imported: str | None = None,
+    stream: str | Sequence[str] | None = None,
 ) -> Events | Counts:
     """Read event times, a line list or a table of counts.
 
@@ -109,6 +110,8 @@ def read(
             the last report.
         imported: The column of imported cases beside the local counts, or in a line list the one that flags them.
             They go to the result's `imported`, and not to its `values`.
+        stream: The column that names each row's stream, such as a hub's target; or a list of columns that each hold
+            one, such as `["cases", "deaths"]`. See `Counts.from_streams`. Fractions from 0 to 1 are proportions.
 
     Raises:
         InputError: The table is ambiguous, malformed or too large. The message names the option that settles it.

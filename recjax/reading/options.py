@@ -68,6 +68,7 @@ class Options:
     versions: str | None = None
     known_on: object = None
     imported: str | None = None
+    stream: tuple[str, ...] | None = None
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Options:
@@ -81,6 +82,7 @@ class Options:
         by = given.get("by")
         given["by"] = by if isinstance(by, bool) else _names("by", by) or False
         given["unreported"] = _names("unreported", given["unreported"])
+        given["stream"] = _names("stream", given.get("stream"))
         if not isinstance(given["cumulative"], bool):
             given["cumulative"] = _choice("cumulative", given["cumulative"], ("revised", "resets"), "true, false or ")
         if "%" not in str(given["date_format"]):
@@ -141,6 +143,7 @@ class Options:
         if self.negative and (self.reported or self.versions):
             raise InputError("With report dates, a negative count corrects its own period. Leave negative out.")
         of_counts = {"kind": self.kind == "counts", "count": self.count, "period": self.period} | self.arrivals
+        of_counts["stream"] = self.stream
         clash = [name for name, value in of_counts.items() if value]
         if self.wants_events and clash:
             raise InputError(

@@ -1,13 +1,14 @@
 """The steps of `read`, in order."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
 
 from recjax.data import Counts, Events
 from recjax.errors import InputError
-from recjax.reading import as_arrivals, as_counts, as_events, as_groups, sequences
+from recjax.reading import as_arrivals, as_counts, as_events, as_groups, sequences, streams
 from recjax.reading.arrivals import hints, known
 from recjax.reading.bytes import files
 from recjax.reading.groups import labels, populations
@@ -23,6 +24,12 @@ def load(source: object, options: Options) -> Events | Counts:
     """Read a source, and say in the result's notes how."""
     notes = Notes()
     table = header.with_header(files.open_table(source, options, notes), notes)
+    if options.stream:
+        return streams.from_table(table, options, notes, functools.partial(_from_table, source))
+    return _from_table(source, table, options, notes)
+
+
+def _from_table(source: object, table: Table, options: Options, notes: Notes) -> Events | Counts:
     keys, sizes = labels.key_columns(table, options), populations.own_column(table, options)
     aside, turned = {*keys, *([sizes] if sizes else []), *sequences.own_columns(table, options).values()}, table.turned
     own = known.own_columns(table, options)
@@ -49,6 +56,10 @@ def load(source: object, options: Options) -> Events | Counts:
     else:
         several = options.imported and table.find(options.imported, "imported").matches(r"[2-9]|[1-9]\d+").any()
         counted = columns.count_columns(_rest(table, aside), timeline, options, notes, bool(version or several))
+    if options.stream and len(counted) == 1 and (scaled := streams.per_million(counted[0], table, options, notes)):
+        columns_now = [scaled if column.name == scaled.name else column for column in table.columns]
+        table, counted = dataclasses.replace(table, columns=columns_now), [scaled]
+        options = dataclasses.replace(options, population=None, cumulative=False)
     reports = arrived and known.reports_of(arrived, timeline, counted, options, notes)
     data: Events | Counts
     if not counted:

@@ -27,6 +27,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def chance(share: float) -> str:
+    """A probability for a reader. No model shows that anything is certain or impossible."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+
+
 def with_error(value: float, error: float) -> str:
     """A number and its standard error, to two digits of that. It is empty if there is no number.
 

@@ -14,7 +14,7 @@ from recjax.forecasting.hubs import check_label
 from recjax.model.variation import term
 from recjax.report.fits import duration
 from recjax.report.groups import small_multiples
-from recjax.report.page import Report
+from recjax.report.page import Report, chance
 from recjax.report.style import BLUE, INK, ORANGE, figure, time_axis
 
 _TRENDS = {
@@ -102,7 +102,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
                 f"{latest[0, k]:.2f} to {latest[2, k]:.2f}",
                 f"{growth[k]:+.3g}",
                 paces[k],
-                f"{np.clip(rising[k], 0.01, 0.99):.0%}",
+                chance(rising[k]),
                 trends[k],
             ]
             for k in np.argsort(-rising, kind="stable")

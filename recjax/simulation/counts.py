@@ -9,9 +9,10 @@ import numpy as np
 
 from recjax.core import Array, check_key, modes
 from recjax.data import Counts, unlabelled
-from recjax.engine.renewal import filtering, lateness
+from recjax.data.streams import PER, each_alone, together
+from recjax.engine.renewal import filtering, lateness, streams
 from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System
-from recjax.engine.renewal.latent import DRIFT, MU, POOL, SLOW, Belief
+from recjax.engine.renewal.latent import DRIFT, MU, POOL, RATIO, SLOW, Belief
 from recjax.engine.renewal.observation import OUTLIER_NOISE
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
@@ -28,6 +29,7 @@ class World(NamedTuple):
     slow: Array
     common: Array
     mu: Array
+    ratios: Array
 
 
 class PeriodLaw(NamedTuple):
@@ -62,8 +64,9 @@ def simulate_counts(key: Array, model: Model, like: Counts) -> Counts:
     if not isinstance(like, Counts):
         raise InputError(f"like must be Counts, which give the periods; got {type(like).__name__}.")
     check_counts_pair(model, like)
-    values, reports = _simulate_counts(key, model, unlabelled(like))
-    return like._replace(values=values, reports=reports, notes=(), line_list=False)
+    drawn = zip(each_alone(like), _simulate_counts(key, model, unlabelled(like)), strict=True)
+    found = together(like, [one._replace(values=values, reports=reports) for one, (values, reports) in drawn])
+    return found._replace(notes=(), line_list=False)
 
 
 def world_from(belief: Belief, own: Array, common: Array) -> World:
@@ -79,7 +82,7 @@ def world_from(belief: Belief, own: Array, common: Array) -> World:
     centred = drawn - (jnp.diagonal(given, axis1=1, axis2=2).T + loading**2 * variance) / 2  # factors of known mean
     factor = jnp.exp(centred[POOL])
     mu = centred[MU] if size > MU else 0 * factor
-    return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu)
+    return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu, drawn[RATIO:])
 
 
 def law_in(system: System, world: World, period: Period) -> PeriodLaw:
@@ -125,7 +128,26 @@ def world_after(system: System, world: World, period: Period, cases: Array, own:
     """The next state. `own`, of shape (2, groups), and `common` are standard normal draws for the drifts."""
     each = zip(system.fading(period), (world.drift, world.slow, world.common), (*own, common), strict=True)
     drift, slow, common = (kept * value + jnp.sqrt(added) * draw for (kept, added), value, draw in each)
-    return World(system.after(world.pool, period, jnp.minimum(cases, system.ceiling))[0], drift, slow, common, world.mu)
+    pool = system.after(world.pool, period, jnp.minimum(cases, system.ceiling))[0]
+    return world._replace(pool=pool, drift=drift, slow=slow, common=common)
+
+
+def further_laws(
+    system: System, world: World, period: Period, following: Period, own: Array, common: Array
+) -> tuple[World, PeriodLaw]:
+    """The law of the further streams' reports, given the state after the period, whose ratios first drift on.
+
+    `own`, of shape (streams, groups), and `common`, of shape (streams, 1), are standard normal draws.
+    """
+    kept, added = (jnp.stack(each)[:, None] for each in zip(*system.ratio_fading(period), strict=True))
+    step = jnp.sqrt(period.width) * jnp.reshape(term(system.model.reporting, "stream_step"), (-1, 1))
+    world = world._replace(ratios=kept * world.ratios + jnp.sqrt(added) * own + step * common)
+    coming = law_in(system, world, following)
+    infections = streams.delayed(streams.delay_weights(system), world.pool, coming.cases / following.width)
+    report = period.width * streams.ratios(system) * jnp.exp(world.ratios) * infections
+    noise = streams.own_noise(system, infections, report, np.arange(len(report))[:, None])
+    tail = None if coming.tail is None else coming.tail + 0 * report
+    return world, PeriodLaw(infections, report, 0 * report, noise, coming.outliers + 0 * report, tail)
 
 
 class _Draws:
@@ -154,13 +176,14 @@ class _Draws:
 
 @jax.jit
 @modes.boundary
-def _simulate_counts(key: Array, model: Model, like: Counts) -> tuple[Array, Array | None]:
+def _simulate_counts(key: Array, model: Model, like: Counts) -> list[tuple[Array, Array | None]]:
+    """The counts and any triangle of each stream."""
     system, seen = filtering.system_for(model, like), lateness.with_completeness(model, like)
-    (pinned, level), periods = filtering.first_reports(seen), filtering.periods_of(system, seen)
+    (pinned, level), periods = filtering.first_reports(system, seen), filtering.periods_of(system, seen)
     keys = jax.random.split(key, len(like.values) + 1)
 
-    def advance(world: World, row: tuple[Array, Period, Array]) -> tuple[World, Array]:
-        key, period, pinned = row
+    def advance(world: World, row: tuple[Array, Period, Array, Period]) -> tuple[World, list[Array]]:
+        key, period, pinned, following = row
         random = _Draws(key)
         if system.jump_chance(period) is not None:
             world = jumped(system, world, period, random.random(level.shape))
@@ -169,15 +192,25 @@ def _simulate_counts(key: Array, model: Model, like: Counts) -> tuple[Array, Arr
             jnp.where(pinned, level / period.weight, cases),
             map(random.standard_normal, ((2, len(level)), ())),
         )
-        return world_after(system, world, period, cases, *draws), jnp.where(
-            pinned, level, jnp.minimum(report, system.ceiling)
-        )
+        world = world_after(system, world, period, cases, *draws)
+        reports = [jnp.where(pinned, level, jnp.minimum(report, system.ceiling))]
+        if like.further:
+            draws = map(random.standard_normal, (world.ratios.shape, (len(world.ratios), 1)))
+            world, law = further_laws(system, world, period, following, *draws)
+            each = zip(drawn_from(random, law)[0], like.further, strict=True)
+            reports += [jnp.minimum(one, PER if stream.proportion else np.inf) for one, stream in each]
+        return world, reports
 
     belief, random = filtering.first_belief(system, periods, level), _Draws(keys[-1])
     world = world_from(belief, random.standard_normal((len(belief.mean), len(level))), random.standard_normal(()))
-    values = modes.scan(advance, world, (keys[:-1], periods, pinned))[1]
-    values, reports = (values, None) if seen is like else _late(random, model, like, jnp.round(values))
-    return jnp.where(like.reported & in_range(model), values.reshape(like.values.shape), jnp.nan), reports
+    following, found = like.further and filtering.next_periods(system, like.edges), []
+    drawn = modes.scan(advance, world, (keys[:-1], periods, pinned, following))[1]
+    for index, (one, late, values) in enumerate(zip(each_alone(like), each_alone(seen), drawn, strict=True)):
+        own, reports = lateness.for_stream(model, index), None
+        if late.completeness is not one.completeness:
+            values, reports = _late(random, own, one, jnp.round(values))
+        found.append((jnp.where(one.reported & in_range(model), values.reshape(one.values.shape), jnp.nan), reports))
+    return found
 
 
 def _late(random: _Draws, model: Model, like: Counts, final: Array) -> tuple[Array, Array | None]:

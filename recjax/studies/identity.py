@@ -27,7 +27,7 @@ from recjax.version import __version__
 
 _LISTED = 16  # longer arrays are recorded by their digest
 # Fields of data that are left out when None, as in older checkpoints.
-_OPTIONAL = ("group", "groups", "population", "reports", "imported", "known_at")
+_OPTIONAL = ("group", "groups", "population", "reports", "imported", "known_at", "streams", "further")
 _INNER = ("layout", "maximum", "completeness")
 _ABSENT = "not given"
 # Labels of data. They change no replicate, and may change with an upgrade.

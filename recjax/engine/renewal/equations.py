@@ -14,7 +14,7 @@ import numpy as np
 
 from recjax.core import Array, fast_exp, fast_log, integrate
 from recjax.model import Model, belongs, over_groups, scalars_of, with_values
-from recjax.model.variation import term
+from recjax.model.variation import stream_count, term
 
 LAGS = 32  # without a `Transmission` to say otherwise
 TINY = 1e-9  # cases
@@ -54,16 +54,21 @@ class Pool(NamedTuple):
         own, other: Shape (lags, groups): the cases due from the own group and from others, before any factor.
         plain: As `own`, if every case caused exactly one.
         recent: The fading mean of the rate of cases, relative to the usual rate.
+        history: With further streams, of shape (lags, groups): the latest periods' cases, the newest last.
+        linked: The share of each of those periods' offspring that is still in the pool.
     """
 
     own: Array
     other: Array | None
     plain: Array
     recent: Array
+    history: Array = None
+    linked: Array = None
 
     def scaled(self, factor: Array) -> Pool:
         """As if the own group's earlier cases had been `factor` times as many."""
-        return self._replace(own=self.own * factor, plain=self.plain * factor)
+        history = None if self.history is None else self.history * (1 + self.linked * (factor - 1))
+        return self._replace(own=self.own * factor, plain=self.plain * factor, history=history)
 
 
 class Outlook(NamedTuple):
@@ -152,7 +157,8 @@ class System(NamedTuple):
         due = jnp.cumsum(self.later[::-1], axis=0)[::-1]
         own, other = self.offspring(cases)
         recent = term(self.model.transmission, "depleted", 1.0) * jnp.ones_like(cases)
-        return Pool(due * own, None if other is None else due * other, due * (cases + TINY), recent)
+        pool = Pool(due * own, None if other is None else due * other, due * (cases + TINY), recent)
+        return pool._replace(history=0 * due + cases, linked=due[::-1]) if stream_count(self.model.reporting) else pool
 
     def offspring(self, cases: Array) -> tuple[Array, Array | None]:
         """Equation 2: the cases that a typical period's `cases` cause in their own group, and receive from others."""
@@ -170,7 +176,7 @@ class System(NamedTuple):
             period.known + drift - 2 * term(self.model.transmission, "depletion") * fast_log((1 + pool.recent) / 2)
         )
         factor = fast_exp(limited(log_factor) + (0.0 if period.change is None else period.change))
-        due = jax.tree.map(lambda table: _rows(table, 0, 1)[0], pool._replace(recent=None))
+        due = jax.tree.map(lambda table: _rows(table, 0, 1)[0], Pool(pool.own, pool.other, pool.plain, None))
         each = factor * (due.own + TINY**2) / (due.plain + TINY**2)
         excess = self.within * (each - 1) / (1 - self.within)
         growth, derivative = amplified(excess)
@@ -220,6 +226,9 @@ class System(NamedTuple):
             moved(pool.plain, cases + TINY),
             recent,
         )
+        if pool.history is not None:
+            newest = np.eye(len(self.later))[:, -1:] * cases
+            found = found._replace(history=_rows(pool.history, 1, len(newest)) + newest, linked=pool.linked)
         return found, local * own / (found.own.sum(axis=0) + TINY**2)
 
     def fading(self, period: Period) -> list[tuple[Array, Array]]:
@@ -229,6 +238,12 @@ class System(NamedTuple):
             kept = jnp.exp(-period.width * self.typical / term(part, f"{prefix}persistence", 1.0))
             found.append((kept, term(part, f"{prefix}drift") ** 2 * (1 - kept**2)))
         return found
+
+    def ratio_fading(self, period: Period) -> list[tuple[Array, Array]]:
+        """Likewise for the log ratio of each further stream."""
+        part: Any = self.model.reporting
+        kept = [jnp.exp(-period.width * self.typical / part.stream_persistence[s]) for s in range(stream_count(part))]
+        return [(each, part.stream_drift[s] ** 2 * (1 - each**2)) for s, each in enumerate(kept)]
 
     def jump_chance(self, period: Period) -> Array | None:
         """Equation 9: the probability of a jump in the period, if the model has any."""

@@ -15,13 +15,15 @@ import jax.numpy as jnp
 from recjax.core import Array, modes
 from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
-from recjax.engine.renewal import latent
+from recjax.data.streams import each_alone
+from recjax.engine.renewal import latent, streams
 from recjax.engine.renewal.equations import Period, System
 from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.renewal.latent import DRIFT, SLOW, Belief, Covariance, Transition
 from recjax.engine.renewal.observation import ReportLaw, common_update, observe, report_law
+from recjax.errors import InputError
 from recjax.model import Model
-from recjax.model.variation import term
+from recjax.model.variation import stream_count, term
 
 
 class Predicted(NamedTuple):
@@ -50,18 +52,29 @@ class Step(NamedTuple):
     jumped: tuple[Array, Array] | None
     transition: Transition
     belief: Belief
+    streams: streams.Observed | None = None
 
 
 def system_for(model: Model, counts: Counts) -> System:
     """The model, laid out for these counts."""
     groups = counts.values.size // len(counts.values)
+    if (known := stream_count(model.reporting)) != len(counts.further or ()):
+        raise InputError(
+            f"The model is for {known + 1} stream{'s' * bool(known)}, and the counts have "
+            f"{len(counts.further or ()) + 1}. Give the streams that were fitted, or fit these."
+        )
     return System.of(model, jnp.median(jnp.diff(counts.edges)), groups, counts.population)
 
 
-def first_reports(counts: Counts) -> tuple[Array, Array]:
-    """The periods up to each group's first report, and its count when complete. The model is conditional on those."""
-    values = counts.values if counts.completeness is None else counts.values / counts.completeness[:, 0]
-    values = jnp.reshape(values, (len(values), -1))
+def first_reports(system: System, counts: Counts) -> tuple[Array, Array]:
+    """The periods up to each group's first report, and its count when complete. The model is conditional on those.
+
+    A further stream that starts earlier gives that count through its ratio.
+    """
+    values, *further = (jnp.reshape(one.values, (len(one.values), -1)) / _late(one)[0] for one in each_alone(counts))
+    for stream, other in enumerate(further):
+        missing = jnp.where(jnp.isnan(other), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
+        values = jnp.where(jnp.isnan(values), jnp.nan_to_num(other) / streams.ratios(system)[stream] + missing, values)
     first = jnp.argmax(~jnp.isnan(values), axis=0)
     return jnp.arange(len(values))[:, None] <= first, jnp.nan_to_num(values[first, jnp.arange(len(first))])
 
@@ -75,12 +88,34 @@ def periods_of(system: System, counts: Counts) -> Period:
     """With what the counts say of imported cases and of late reports. Imported cases are as late as the others."""
     periods, share = system.periods(jnp.asarray(counts.edges)), jnp.ones(())
     if counts.completeness is not None:
-        share, blur = (jnp.reshape(counts.completeness[:, index], periods.known.shape) for index in range(2))
-        share = jnp.where(share > 0, share, 1.0)
-        periods = periods._replace(share=share, blur=jnp.nan_to_num(blur))
+        share, blur = _late(counts)
+        periods = periods._replace(share=share, blur=blur)
     if counts.imported is not None:
         periods = periods._replace(imports=jnp.nan_to_num(jnp.reshape(counts.imported, periods.known.shape)) / share)
     return periods
+
+
+def next_periods(system: System, edges: Array) -> Period:
+    """The period after each of those between `edges`."""
+    return system.periods(jnp.append(edges[1:], edges[-1] + system.typical))
+
+
+def _late(counts: Counts) -> tuple[Array, Array]:
+    """The `share` and the `blur` of each `Period`."""
+    shape = len(counts.values), counts.values.size // len(counts.values)
+    if counts.completeness is None:
+        return jnp.ones(shape), jnp.zeros(shape)
+    share, blur = (jnp.reshape(counts.completeness[:, index], shape) for index in range(2))
+    return jnp.where(share > 0, share, 1.0), jnp.nan_to_num(blur)
+
+
+def _further(counts: Counts, pinned: Array) -> streams.Reports:
+    each = [
+        (jnp.where(pinned, jnp.nan, jnp.reshape(one.values, pinned.shape)), *_late(one))
+        for one in each_alone(counts)[1:]
+    ]
+    values, share, blur = (jnp.stack(tables, axis=1) for tables in zip(*each, strict=True))
+    return streams.Reports(values, share, blur, jnp.cumsum(~pinned, axis=0) + 1)
 
 
 def step(system: System, belief: Belief, period: Period, count: Array, pinned: Array) -> Step:
@@ -104,15 +139,21 @@ def run(
 ) -> Any:
     """What `pick` takes from each period's `Step`, on a first axis."""
     counts, system = with_completeness(model, counts), system or system_for(model, counts)
-    periods, (pinned, level) = periods_of(system, counts), first_reports(counts)
+    periods, (pinned, level) = periods_of(system, counts), first_reports(system, counts)
     values = jnp.where(pinned, level, jnp.reshape(counts.values, pinned.shape))
+    further = counts.further and (next_periods(system, counts.edges), _further(counts, pinned))
+    weights = counts.further and streams.delay_weights(system)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def advance(belief: Belief, row: tuple[Period, Array, Array]) -> tuple[Belief, Any]:
-        done = step(system, belief, *row)
+    def advance(belief: Belief, row: tuple[Period, Array, Array, Any]) -> tuple[Belief, Any]:
+        done = step(system, belief, *row[:3])
+        if further:
+            belief, more, observed = streams.observe(system, weights, done.belief, row[0], *row[3])
+            predicted = done.predicted._replace(log_probability=done.predicted.log_probability + more)
+            done = done._replace(predicted=predicted, belief=belief, streams=observed)
         return done.belief, pick(done)
 
-    return modes.scan(advance, first_belief(system, periods, level), (periods, values, pinned))[1]
+    return modes.scan(advance, first_belief(system, periods, level), (periods, values, pinned, further))[1]
 
 
 @quickly_compiled

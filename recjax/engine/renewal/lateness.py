@@ -16,6 +16,7 @@ import numpy as np
 from recjax.core import Array
 from recjax.core.compiling import array_module
 from recjax.data import Counts
+from recjax.data.streams import each_alone, together
 from recjax.model import Model
 from recjax.model.variation import gamma_delay, term
 
@@ -26,6 +27,7 @@ _LONG_MEMORY = 56.0  # for the weekdays and the errors, which take more data
 _CREDIBLE = 30.0  # late cases, at which an estimate has as much weight as what it is pulled towards
 _PRIOR_ERROR, _PRIOR_ROWS = 0.25, 3.0  # the relative error of what is still to come, and the periods that it is worth
 _BUSY = 10  # changes in a typical report, from which one without any is a pause
+_SHORT, _RARE = 0.5, 6.0  # a pause falls short by so much on the scale of logs, and by so many median errors
 _WILD = 25.0  # the squared standardised error at which a past one is cut off
 
 
@@ -37,12 +39,14 @@ class Development(NamedTuple):
         age: Shape (periods, groups): the delay of each period's latest report that was no pause, or -1.
         blur: Likewise: the squared relative error of the share that was in by then.
         falls: Whether any count has been corrected downwards.
+        values: Shape (periods, groups): each count at its `age`.
     """
 
     remaining: Array
     age: Array
     blur: Array
     falls: Array
+    values: Array
 
 
 def with_completeness(model: Model, counts: Counts) -> Counts:
@@ -51,13 +55,17 @@ def with_completeness(model: Model, counts: Counts) -> Counts:
     Its second axis has the share that is in, its squared relative error, and whether counts can fall.
     """
     delay, xp = term(model.reporting, "reporting_delay", None), array_module((model.reporting, counts))
-    if counts.completeness is not None or (delay is None and counts.reports is None):
+    if counts.further and counts.edges.ndim == 1:
+        each = [with_completeness(for_stream(model, index), one) for index, one in enumerate(each_alone(counts))]
+        return together(counts, each)
+    if not counts.further and (counts.completeness is not None or (delay is None and counts.reports is None)):
         return counts
     if counts.edges.ndim > 1:
         each = [with_completeness(model, series) for series in counts.unstack()]
         return jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
     if delay is None:
-        remaining, age, blur, falls = development(model, counts)
+        remaining, age, blur, falls, values = development(model, counts)
+        counts = counts._replace(values=values.reshape(counts.values.shape))
         share = (age >= 0) * xp.exp(-xp.take_along_axis(remaining, age[:, None].clip(0), axis=1)[:, 0])
     else:
         share, blur, falls = xp.asarray(known_shares(model, counts)[:, :1]), 0.0, False
@@ -66,6 +74,13 @@ def with_completeness(model: Model, counts: Counts) -> Counts:
     found = xp.stack([share * (share > LEAST_SHARE), blur, falls], axis=1)
     values = xp.where(share > LEAST_SHARE, counts.values, np.nan)
     return counts._replace(values=values, reports=None, known_at=None, completeness=found)
+
+
+def for_stream(model: Model, index: int) -> Model:
+    """A known `reporting_delay` is that of the first stream alone."""
+    if not index or model.reporting is None:
+        return model
+    return model._replace(reporting=model.reporting._replace(reporting_delay=None))
 
 
 def still_to_come(mean: np.ndarray, variance: np.ndarray, falls: np.ndarray, normal: Any) -> np.ndarray:
@@ -108,8 +123,10 @@ def development(model: Model, counts: Counts) -> Development:
 
     before = _previous(xp, seen)
     before, after = (xp.where(xp.isnan(before + seen), 0.0, each) for each in (before, seen))
-    weekdays, final = _weekdays(xp, before, after, steps, cycle), xp.reshape(counts.values, (periods, groups))
-    final, reached = final[rows.clip(0, periods - 1)], age[rows.clip(0, periods - 1)]
+    weekdays = _weekdays(xp, before, after, steps, cycle)
+    values, so_far = xp.take_along_axis(table, age[:, None].clip(0), axis=1)[:, 0], counts.values.reshape(age.shape)
+    values = xp.where(xp.isnan(values + so_far), so_far, values)
+    final, reached = values[rows.clip(0, periods - 1)], age[rows.clip(0, periods - 1)]
     judged = (seen == seen) & (reached > delay)
     seen, final = (xp.where(judged, each, 0.0) for each in (seen, final))
 
@@ -136,9 +153,8 @@ def development(model: Model, counts: Counts) -> Development:
     pooled = [each.sum(axis=-1, keepdims=True) for each in latest_sums]
     blur += _later(xp, abs(pooled[1] - pooled[0]) / ((pooled[0] + 1) * (pooled[1] + 1)))  # Greenwood's variance
     remaining = _later(xp, hazards[-1])[np.arange(periods) % cycle]
-    return Development(
-        remaining, age, blur[age.clip(0), np.arange(groups)] * (age < delays - 1), xp.any(after < before)
-    )
+    blur = blur[age.clip(0), np.arange(groups)] * (age < delays - 1)
+    return Development(remaining, age, blur, xp.any(after < before), values)
 
 
 def _previous(xp: Any, seen: Array) -> Array:
@@ -147,14 +163,35 @@ def _previous(xp: Any, seen: Array) -> Array:
 
 
 def _pauses(xp: Any, seen: Array, cycle: int) -> Array:
-    """Which reports changed nothing, in a group or in all, though those of the same weekday before them were busy."""
+    """Which reports changed nothing or far too little, in a group or in all, after busy ones of the same weekday."""
     before = xp.where(np.arange(seen.shape[1])[:, None] > 0, _previous(xp, seen), 0.0)
     changes = xp.nansum(abs(seen - before), axis=1) + xp.sum((seen > 0) & xp.isnan(before), axis=1)
     changes, steps = xp.column_stack([changes, changes.sum(axis=1)]), np.arange(len(seen))[:, None]
     earlier = xp.pad(changes, [(5 * cycle, 0), (0, 0)])[steps + cycle * np.arange(5)]
     last = xp.take_along_axis(changes, xp.maximum.accumulate(steps * (changes > 0), axis=0), axis=0)
     paused = (changes == 0) & (xp.median(earlier, axis=1) >= _BUSY) & (last >= _BUSY / 2)
+    paused |= _trickles(xp, seen, cycle)
     return paused[:, :-1] | paused[:, -1:]
+
+
+def _trickles(xp: Any, seen: Array, cycle: int) -> Array:
+    """By report, for each group and for all: whether it changed earlier periods far less than their counts called for.
+
+    A fall in cases does not do that. The shortfall must be beyond chance, and beyond how much such reports vary.
+    """
+    before = _previous(xp, seen)
+    before, changes = (xp.where(xp.isnan(before + seen), 0.0, each) for each in (before, abs(seen - before)))
+    due = before * (changes.sum(axis=(0, 2)) / (before.sum(axis=(0, 2)) + 0.1))[:, None]
+    due, changes = (xp.column_stack([each.sum(axis=1), each.sum(axis=(1, 2))]) for each in (due, changes))
+    earlier = xp.pad(changes / (due + 0.1), [(5 * cycle, 0), (0, 0)])[
+        np.arange(len(seen))[:, None] + cycle * np.arange(5)
+    ]
+    expected = due * xp.median(earlier, axis=1)
+    busy, shortfall = expected >= _BUSY, xp.log((expected + 1) / (changes + 1))
+    errors = shortfall / xp.sqrt(1 / (expected + 1) + 0.01)
+    ordered = xp.sort(xp.where(busy, abs(errors), np.inf), axis=0)
+    usual = xp.take_along_axis(ordered, busy.sum(axis=0, keepdims=True) // 2, axis=0)
+    return busy & (shortfall > _SHORT) & (errors > _RARE * xp.maximum(usual, 0.8))
 
 
 def _discounted(xp: Any, table: Array, memory: float) -> Array:

@@ -17,9 +17,10 @@ from jax import lax
 
 from recjax.core import Array, fast_exp, fast_log
 from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System, amplified, limited
-from recjax.model.variation import term
+from recjax.model.variation import stream_count, term
 
 POOL, DRIFT, SLOW, MU = range(4)  # the latent variables: logs of factors on the pool, on transmission twice, and on mu
+RATIO = 4  # and from here on, on the ratio of each further stream to the first
 _START = 0.5  # the squared relative uncertainty of the infections up to a group's first report
 _VAGUEST = 4.0  # that of the pool, however long the reports have been silent
 
@@ -126,13 +127,15 @@ class Transition(NamedTuple):
     drift: Array
     slow: Array
     common: Array
+    ratios: tuple[Array, ...] = ()
 
 
 def init(system: System, infections: Array) -> Belief:
     """The state before the first period, after a steady run of `infections`."""
     part = system.model.transmission
     sizes = [np.sqrt(_START) * (part is not None), term(part, "drift"), term(part, "slow_drift")]
-    sizes += [] if term(part, "mu_spread", None) is None else [term(part, "mu_spread")]
+    ratios = [term(system.model.reporting, "stream_drift")[s] for s in range(stream_count(system.model.reporting))]
+    sizes += [] if term(part, "mu_spread", None) is None and not ratios else [term(part, "mu_spread"), *ratios]
     zeros = [0 * infections] * len(sizes)
     given = {(i, j): 0 * infections + (i == j) * sizes[i] ** 2 for i, j in _pairs(len(sizes))}
     covariance = Covariance(given, zeros, jnp.asarray(term(part, "common_drift") ** 2, float))
@@ -156,9 +159,10 @@ def predict(system: System, belief: Belief, period: Period, about: Array = None)
         background += (*covariance.loading, 0.0)[MU] * about
     outlook = system.once(system.outlook(pool, period, drift + lift, background))
     jacobian = [outlook.of_pool, outlook.of_factor, outlook.of_factor, outlook.of_background]
-    with_state = system.once([sum(covariance.at(i, j) * jacobian[j] for j in variables) for i in variables])
-    loading = outlook.of_factor + sum(jacobian[i] * covariance.loading[i] for i in variables)
-    variance = system.once(sum(jacobian[i] * with_state[i] for i in variables) + 1e-12)
+    acting = variables[:RATIO]
+    with_state = system.once([sum(covariance.at(i, j) * jacobian[j] for j in acting) for i in variables])
+    loading = outlook.of_factor + sum(jacobian[i] * covariance.loading[i] for i in acting)
+    variance = system.once(sum(jacobian[i] * with_state[i] for i in acting) + 1e-12)
     return Prediction(outlook, variance, with_state, loading, outlook.log_reproduction - lift, about)
 
 
@@ -176,8 +180,7 @@ def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence
     # Transmission is lognormal. The pool and the background keep their means, so they are updated linearly.
     in_logs = fast_log(factor) + learnt * variance / 2
     own = [
-        along[i] * in_logs if i in (DRIFT, SLOW) else -fast_log(amplified(along[i] * (1 - factor))[0])
-        for i in variables
+        -fast_log(amplified(along[i] * (1 - factor))[0]) if i in (POOL, MU) else along[i] * in_logs for i in variables
     ]
     unknown = jnp.where(pinned, 0.0, (1 - case_gain) / case_factor)
     given = {(i, j): prior.at(i, j) - learnt * ahead.with_state[i] * along[j] for i, j in _pairs(size)}
@@ -231,8 +234,11 @@ def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Tr
     (kept, added), (slow_kept, slow_added), (common_kept, common_added) = system.fading(period)
     old, new = 1 - new, new * (1 - getattr(system.model.productivity, "alpha", 0.0))
     calm = lax.rsqrt(1 + (old**2 * covariance.at(POOL, POOL) + new**2 * covariance.at(size, size)) / _VAGUEST)
-    transition = Transition(system.once(calm * old), system.once(calm * new), kept, slow_kept, common_kept)
+    ratios = system.ratio_fading(period)
+    stays = kept, slow_kept, common_kept, tuple(each for each, _ in ratios)
+    transition = Transition(system.once(calm * old), system.once(calm * new), *stays)
     rows = [{POOL: transition.old, size: transition.new}, {DRIFT: kept}, {SLOW: slow_kept}, {MU: 1.0}][:size]
+    rows += [{i: each} for i, each in enumerate(transition.ratios, RATIO)]
     loading = [sum(weight * covariance.loading[i] for i, weight in row.items()) for row in rows]
     variance = common_kept**2 * covariance.common + common_added
     explained = common_kept * covariance.common / (variance + 1e-12)
@@ -245,6 +251,8 @@ def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Tr
     given[DRIFT, DRIFT] += added
     given[SLOW, SLOW] += slow_added
     mean = [0 * updated.infections, kept * mean[DRIFT], slow_kept * mean[SLOW], *mean[MU:]]
+    for i, (each, more) in enumerate(ratios, RATIO):
+        mean[i], given[i, i] = each * mean[i], given[i, i] + more
     following = Covariance(given, [each * explained for each in loading], variance)
     return Belief(pool, mean, common_kept * common, following, surprise), transition
 

@@ -19,7 +19,7 @@ from recjax.model.variation import term
 
 OUTLIER_NOISE = 1.0  # what an outlier adds to the squared relative noise
 _FISHER_STEPS = 2
-_ROBUST = 25.0  # the squared standardised error at which a report has half its weight on the common drift
+ROBUST = 25.0  # the squared standardised error at which a report has half its weight on the common drift
 
 
 class ReportLaw(NamedTuple):
@@ -121,7 +121,7 @@ def common_update(
     for _ in range(steps):
         law = report_law(system, ahead, period, move)
         error = count / law.expected - 1
-        weight = 1 / (law.noise + error**2 / _ROBUST)
+        weight = 1 / (law.noise + error**2 / ROBUST)
         information = jnp.sum(weight * loading**2)
         gradient = jnp.sum(weight * loading * error) - move / (variance + 1e-12)
         move += jnp.tanh(gradient * variance / (1 + variance * information))

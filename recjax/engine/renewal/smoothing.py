@@ -1,5 +1,6 @@
 """log R given the reports up to each period, and given all of them (Rauch, Tung and Striebel's backward pass)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -7,7 +8,7 @@ from jax import lax
 from recjax.core import Array
 from recjax.engine.renewal.equations import JUMP
 from recjax.engine.renewal.filtering import Step
-from recjax.engine.renewal.latent import DRIFT, POOL, SLOW, Covariance
+from recjax.engine.renewal.latent import DRIFT, POOL, RATIO, SLOW, Covariance
 from recjax.model import Model
 
 
@@ -15,7 +16,13 @@ def log_reproduction(model: Model, steps: Step) -> Array:
     """Shape (2, 2, periods, groups): filtered and smoothed; the mean and the variance."""
     size = len(steps.shift) - 1  # the latent variables; after them come the infections, and the common drift
     seen, prior, shift = _joint(steps.covariance), _joint(steps.belief.covariance), jnp.stack(steps.shift, axis=-1)
-    old, new, drift, slow, common = (jnp.reshape(leaf, (len(shift), -1)) for leaf in steps.transition)
+    old, new, drift, slow, common, *ratios = (
+        leaf.reshape(len(shift), -1) for leaf in jax.tree.leaves(steps.transition)
+    )
+    last = 0 * shift[-1], prior[-1]
+    if steps.streams is not None:  # their reports are evidence on the next period's state
+        prior, early = _joint(steps.streams.before), jnp.stack(steps.streams.shift, axis=-1)
+        shift, last = shift.at[1:].add(early[:-1]), (early[-1], last[1])
     onward = jnp.zeros((*shift.shape, size + 2)) + np.eye(size + 1, size + 2)
     for row, column, value in [
         (POOL, POOL, old),
@@ -24,6 +31,7 @@ def log_reproduction(model: Model, steps: Step) -> Array:
         (SLOW, SLOW, slow),
         (size, size, 0.0),
         (size, size + 1, common),
+        *((i, i, each) for i, each in enumerate(ratios, RATIO)),
     ]:
         onward = onward.at[..., row, column].set(value)
     if steps.jumped is not None:  # the next period's jump is process noise of the size that was found
@@ -40,7 +48,7 @@ def log_reproduction(model: Model, steps: Step) -> Array:
         earlier = mean[:, lasting] + shift, covariance[:, lasting][:, :, lasting]
         return earlier, (mean @ chosen, covariance @ chosen @ chosen)
 
-    moves, variances = lax.scan(back, (0 * shift[-1], prior[-1]), (gains, seen, prior, shift), reverse=True)[1]
+    moves, variances = lax.scan(back, last, (gains, seen, prior, shift), reverse=True)[1]
     centre = steps.log_reproduction
     if model.coupling is not None:  # the filter's is of the own group alone
         links = jnp.asarray(model.coupling.matrix()) + 1e-300

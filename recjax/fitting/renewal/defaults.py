@@ -17,6 +17,7 @@ from recjax.engine.host import in_float64
 from recjax.errors import InputError
 from recjax.fitting import starts
 from recjax.fitting.objective import Options
+from recjax.fitting.renewal.matching import matched_streams
 from recjax.model import (
     Model,
     Unconstrained,
@@ -32,7 +33,7 @@ from recjax.model import (
     unconstrain,
     with_values,
 )
-from recjax.model.variation import Reporting, Transmission, term
+from recjax.model.variation import Reporting, Transmission, stream_count, term
 
 # The prior's median and its standard deviation on the unconstrained scale. Times are in `Scales.delay`.
 PRIORS = {
@@ -53,6 +54,12 @@ PRIORS = {
     "error": (0.1, 1.0),
     "stray": (0.01, 1.0),
     "alpha": (0.0, 0.25),
+    "stream_spread": (0.5, 0.5),
+    "stream_error": (0.05, 1.0),
+    "stream_clustering": (0.3, 1.5),
+    "stream_drift": (0.1, 1.0),
+    "stream_persistence": (25.0, 1.0),
+    "stream_step": (0.03, 1.0),
 }
 _BETWEEN_GROUPS = {"common_drift", "common_persistence", "mu_spread"}
 _WIDTHS = {"mu": 2.0, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
@@ -66,6 +73,7 @@ _TAIL = 3.0  # of the outliers: the least whole number at which they have a vari
 _WAVES = 78  # periods without a calendar, from which a series may hold several waves
 _BRIEF_ALPHA, _NO_DEPLETION = 0.1, {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
+_STREAM_DELAY = 2.0  # the prior standard deviation of a stream's delay, in `Scales.delay`
 _DELAY, _OTHER = 0.7, 1.0  # prior standard deviations of the kernel's times, and of any parameter not named here
 
 
@@ -78,6 +86,7 @@ class Scales(NamedTuple):
         delay: The mean delay if it is known and longer than a period, or else a first guess.
         day, year: In the data's unit; None if that is unknown.
         closed: The log of each weekday's share of the cases over a seventh, where next to nothing is reported; else 0.
+        delays, ratios: First guesses for the further streams: their delay, and by group their ratio to the first.
     """
 
     period: Array
@@ -89,6 +98,8 @@ class Scales(NamedTuple):
     day: float | None
     year: float | None
     closed: Array
+    delays: Array
+    ratios: Array
 
     @classmethod
     def of(cls, counts: Counts, delay: Array | None) -> Scales:
@@ -111,7 +122,10 @@ class Scales(NamedTuple):
         means = (weekday @ cases.sum(axis=1) + 1) / (weekday @ (values == values).sum(axis=1) + 1)
         closed = xp.log(means / xp.median(means))
         closed = xp.where(closed < np.log(_CLOSED), closed, 0.0)
-        return cls(period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year, closed)
+        lags, ratios = matched_streams(counts, sizes, _STREAM_DELAY * delay / period)
+        return cls(
+            period, sizes, cases.sum() / (watched @ sizes), busy, quiet, delay, day, year, closed, lags * period, ratios
+        )
 
 
 def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None, options: Options) -> Model:
@@ -128,6 +142,11 @@ def with_terms(form: Model, counts: Counts, scales: Scales, delay: Array | None,
         weekdays: dict[str, Any] = {"weekdays": np.zeros(7), "day": scales.day, "thinned": True} if daily else {}
         form = form._replace(reporting=Reporting(unseen=0.5, error=1.0, stray=0.5, stray_tail=_TAIL, **weekdays))
     known = {name: value for name in ("reporting_delay", "incubation") if (value := getattr(options, name)) is not None}
+    if counts.further and not stream_count(form.reporting):
+        several, ones = len(scales.sizes) > 1, np.ones(len(counts.further))
+        known |= {name: ones for name in PRIORS if name.startswith("stream_") and (several or name != "stream_step")}
+        known |= {"stream_ratio": ones, "stream_delay": 0 * ones}
+        known |= {"stream_scales": scales.ratios / (scales.ratios @ scales.sizes / len(scales.sizes))[:, None]}
     form = form._replace(reporting=dataclasses.replace(form.reporting, **known))  # type: ignore[type-var]
     model = Model(**parts_of(form))  # type: ignore[arg-type]
     return model if is_traced(model) else in_float64(model)
@@ -165,6 +184,9 @@ def centred(model: Model, scales: Scales) -> Model:
     matched = starts.matched(pooled, scales.busy, _RATIO, scales.delay).params
     values = matched | values | {"mu": _BACKGROUND * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)}
     values |= {name: 0.0 for name in ("season", "covariate_effects") if name in given} | {"weekdays": scales.closed}
+    if "stream_ratio" in given:
+        each = scales.ratios / term(model.reporting, "stream_scales", 1.0)
+        values |= {"stream_delay": scales.delays, "stream_ratio": each @ scales.sizes / len(scales.sizes)}
     if model.coupling is not None:
         unit = values.pop("kappa", 1.0) / getattr(model.productivity, "kappa", 1.0)
         values |= {name: unit * _SPILL for name in given if is_link(model, name)} | {"kappa": unit}
@@ -175,7 +197,7 @@ def centred(model: Model, scales: Scales) -> Model:
     return with_values(model, {name: values[name] + np.zeros(np.shape(given[name])) for name in own})
 
 
-def prior_widths(mapping: Unconstrained, brief: bool, power: float) -> Array:
+def prior_widths(mapping: Unconstrained, scales: Scales, brief: bool, power: float) -> Array:
     """The standard deviation of each entry's normal prior. A `brief` series holds one wave at most.
 
     More groups say no more about the common drift, so the `power` on their likelihood is put on its priors too.
@@ -190,6 +212,8 @@ def prior_widths(mapping: Unconstrained, brief: bool, power: float) -> Array:
             width = _BRIEF_ALPHA
         elif stem.startswith("common_"):
             width /= np.sqrt(power)
+        elif stem == "stream_delay":
+            width = _STREAM_DELAY * scales.delay
         elif stem == "covariate_effects":
             width = 0.5 / (term(model.transmission, "covariates")[..., int(index)].std() + 1e-12)
         elif stem == "kappa" and len(set(index.split(","))) == 2:

@@ -9,7 +9,9 @@ from recjax.core.compiling import quickly_compiled
 from recjax.data import Counts
 from recjax.data.counts import as_table
 from recjax.engine.host import model_at
+from recjax.engine.renewal.equations import System
 from recjax.engine.renewal.lateness import development
+from recjax.engine.renewal.streams import delay_weights
 from recjax.errors import first_few
 from recjax.fitting import progress
 from recjax.fitting.assembly import assemble, marked
@@ -23,6 +25,7 @@ from recjax.model import Model, over_groups
 from recjax.model.variation import term
 
 _UNUSUAL = 0.99
+_LEAD = 0.9  # periods, from which a stream's lead is at the model's limit
 _FEWEST_REPORTS, _UNSEEN = 4, 0.1  # and the share of cases that may come later than half the time since the first
 _TAIL, _UNEVEN = 0.02, 1.5  # the kernel's mass beyond its last lag, and a period's width over the typical one
 
@@ -60,12 +63,15 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
             "power": objective.power,
             "vector": found.x.tolist(),
             "vector_covariance": found.covariance.tolist(),
-        },
+        }
+        | ({"streams": list(counts.streams)} if counts.streams else {})
+        | ({} if counts.reports is None else {"late_reports": True}),
     )
     warnings = (
         *fit.warnings,
         *_doubts(fit, counts, judgement),
         *_of_lateness(model, counts),
+        *_of_streams(model, counts),
         *check.warnings,
         *_last_jump(counts, check),
     )
@@ -118,7 +124,23 @@ def _of_lateness(model: Model, counts: Counts) -> list[str]:
         )
     if (paused := np.flatnonzero(np.any(age + 1 < np.max(made * (np.arange(made.shape[1])[:, None] + 1), 1), 0))).size:
         where = f" in {first_few([counts.groups[k] for k in paused])}" if counts.groups else ""
-        found.append(f"The latest report changed no count{where}, and was taken for a pause in reporting.")
+        found.append(f"The latest report changed far too little{where}, and was taken for a pause in reporting.")
+    return found
+
+
+def _of_streams(model: Model, counts: Counts) -> list[str]:
+    """Where a further stream's delay has met a limit of the model."""
+    if not counts.further:
+        return []
+    period, found, names = float(np.median(np.diff(counts.edges))), [], counts.streams or ()
+    oldest = np.asarray(_weights(model, period, np.ones(len(counts.groups or [None]))))[:, 0]
+    for name, delay, weight in zip(names[1:], term(model.reporting, "stream_delay"), oldest, strict=True):
+        if delay < -_LEAD * period:
+            found.append(
+                f"{name!r} may lead {names[0]!r} by over a period, which the model cannot follow. Put it first."
+            )
+        if weight > 2 * _TAIL:
+            found.append(f"The delay of {name!r} is cut short at the last lag. Give a Transmission with more lags.")
     return found
 
 
@@ -149,4 +171,5 @@ def _doubts(fit: Fit, counts: Counts, judgement: Judgement) -> list[str]:
     return found
 
 
+_weights = quickly_compiled(lambda model, period, sizes: delay_weights(System.of(model, period, len(sizes), sizes)))
 _tail = quickly_compiled(lambda model, lag: jnp.max(over_groups(model, lambda one: 1 - one.kernel.cdf(lag))))

@@ -53,6 +53,10 @@ def own_columns(table: Table, options: Options) -> dict[str, str]:
     return found
 
 
+class NothingKnown(InputError):
+    """Every report came after `known_on`."""
+
+
 def select(table: Table, name: str, options: Options, notes: Notes) -> tuple[Table, Known]:
     """The rows that have a report date, up to `known_on`."""
     column, option = table.find(name, "reported"), "versions" if options.versions else "reported"
@@ -68,7 +72,9 @@ def select(table: Table, name: str, options: Options, notes: Notes) -> tuple[Tab
         late |= dated and parsed.grain is None and limit % DAY == 0 and parsed.values == limit  # the next day's
     if late.all():
         first = column.take(~undated).cell(np.argmin(parsed.values))
-        raise InputError(f"Nothing was known by {options.known_on}; the first report is of {first}. Change known_on=.")
+        raise NothingKnown(
+            f"Nothing was known by {options.known_on}; the first report is of {first}. Change known_on=."
+        )
     later = np.zeros(len(undated), bool)
     later[~undated] = late
     dates = Dates(parsed.values[~late], parsed.grain)

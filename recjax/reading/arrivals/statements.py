@@ -11,6 +11,8 @@ from recjax.reading.options import Options
 from recjax.reading.table.cells import Table
 from recjax.reading.totals import strata
 
+_TELLING = 10  # cases
+
 
 class Statements(NamedTuple):
     """Here a series is one period of one group and stratum. Counts have a column for each that was given.
@@ -52,6 +54,7 @@ def of(
     row = np.unique(report, return_index=True)[1]
     said = pd.DataFrame(values[row] if len(row) == len(report) else _merged(table, report, values, options, notes))
     series = cell[row]
+    _check_kind(said.sum(axis=1), series, options, notes)
     if options.reported:
         stated = said.notna().groupby(series).cummax()
         said = said.fillna(0.0).groupby(series).cumsum().where(stated)
@@ -64,6 +67,17 @@ def of(
     order, last = np.argsort(row[closes]), np.zeros(len(cell), bool)
     last[row[closes]] = True
     return Statements(last, totals[closes][order], row, np.argsort(order)[series], cases, stated)
+
+
+def _check_kind(said: pd.Series, series: np.ndarray, options: Options, notes: Notes) -> None:
+    """Totals settle near their largest value, and additions die away. Warn where most series do the other."""
+    each = said.groupby(series)
+    telling = (each.size() >= 3) & (each.max() >= _TELLING)
+    settled = (each.last() > 0.8 * each.max())[telling]
+    if len(settled) >= 5 and options.reported and settled.mean() > 0.8:
+        notes.warn("The rows of each period were added up, but they look like restated totals; if so, use versions=.")
+    elif len(settled) >= 5 and options.versions and (each.last() < each.max() / 2)[telling].mean() > 0.8:
+        notes.warn("Most counts fall by over half in later versions; if each row adds cases, use reported=.")
 
 
 def _merged(table: Table, report: np.ndarray, values: np.ndarray, options: Options, notes: Notes) -> np.ndarray:

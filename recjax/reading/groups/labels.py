@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from recjax.errors import InputError
-from recjax.reading.notes import Notes, counted, listed, quoted
+from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.timeline import Timeline
 from recjax.reading.roles import columns, names
@@ -76,6 +76,11 @@ def wide_columns(table: Table, timeline: Timeline, options: Options, notes: Note
     titles = pd.Series([column.name for column in found])
     if titles.duplicated().any():
         raise InputError(f"Several columns are named {quoted(titles[titles.duplicated()].iloc[0])}. Rename one.")
+    if len(found) > 1 and (later := [title for title in titles if names.is_outcome(title)]) and len(later) < len(found):
+        notes.warn(
+            f"{quoted(later[0])} was read as a group whose cases infect others; if the columns observe one epidemic, "
+            f"set stream={literal(titles)} in place of by=."
+        )
     return found
 
 

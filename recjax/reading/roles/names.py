@@ -142,6 +142,11 @@ def is_target(name: str) -> bool:
     return bool(words(name) & _TARGET)
 
 
+def is_outcome(name: str) -> bool:
+    """Whether a name counts what becomes of cases."""
+    return bool(words(name) & _set("death deaths died fatalities admissions hospitalisations hospitalizations"))
+
+
 def is_report(name: str) -> bool:
     """Whether a name suits a column that says when each row became known."""
     found = words(name)

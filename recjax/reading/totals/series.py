@@ -72,6 +72,10 @@ def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tupl
     values = to_numbers(column, table, options.decimal, whole=True)
     negative = 'Correct it, name it in unreported=, or take it from earlier periods with negative="earlier".'
     for bad, problem in (
+        (
+            (values % 1 > 0) & np.all(~(values > 1)),
+            f"which may be a proportion. If so, set stream={literal(column.name)}.",
+        ),
         (values % 1 > 0, f"a fraction and not a whole number. Round it, or check count= and decimal=.{instead}"),
         ((values < 0) & (options.negative is None), f"but a count cannot be negative. {negative}"),
         (values > limits.MAX_CASES, f"above the limit of {limits.MAX_CASES:,} cases. Correct it, or check count=."),

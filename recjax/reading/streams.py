@@ -1,0 +1,93 @@
+"""Tables with several streams, as `Counts`. Each stream is read as a table of its own is."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recjax.data import Counts
+from recjax.data.streams import PER
+from recjax.errors import InputError
+from recjax.reading.arrivals.known import NothingKnown
+from recjax.reading.groups import labels
+from recjax.reading.notes import WARNING, Notes, listed, quoted
+from recjax.reading.options import Options
+from recjax.reading.table import spellings
+from recjax.reading.table.cells import Column, Table
+from recjax.reading.table.filters import filtered
+from recjax.reading.table.numbers import to_numbers
+
+_MOST = 8
+_SCALED = "Read the proportions as counts per million."
+
+
+def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Table, Options, Notes], Any]) -> Counts:
+    """Columns keep their order. Of streams that rows name, the one with the most cases comes first."""
+    columns = [table.find(name, "stream") for name in options.stream or ()]
+    named = len(columns) == 1 and columns[0].holds != "number"
+    parts = _by_rows(table, columns[0], options, notes) if named else _by_columns(table, columns, options)
+    found, proportions, unknown = {}, [], None
+    for name, part, own in parts:
+        try:
+            counts = read(part, dataclasses.replace(own, kind="counts"), Notes())
+        except NothingKnown as error:
+            unknown = error
+            notes.warn(f"Left out the stream {quoted(name)}, of which nothing was known by {options.known_on}.")
+            continue
+        except InputError as error:
+            raise InputError(f"In the stream {quoted(name)}: {error}") from None
+        proportions += [name] * (_SCALED in counts.notes)
+        found[name] = counts
+    if not found:
+        raise unknown or InputError("No row names a stream. Choose another column with stream=.")
+    order = sorted(found, key=lambda name: (name in proportions, -found[name].total * named))
+    if order[0] in proportions:
+        notes.warn(f"No stream holds counts, so {quoted(order[0])} is fitted and forecast as a count per million.")
+    notes.append(f"Read the stream{'s' * (len(order) > 1)} {listed(order)}.")
+    for name in order:
+        for note in found[name].notes:
+            shared, text = all(note in other.notes for other in found.values()), note.removeprefix(WARNING)
+            notes.append(note if shared else f"{note.removesuffix(text)}In {quoted(name)}: {text}")
+    plain = {name: found[name]._replace(notes=() if name != order[0] else tuple(notes)) for name in order}
+    return Counts.from_streams(plain, [name for name in order[1:] if name in proportions])
+
+
+def _by_rows(table: Table, column: Column, options: Options, notes: Notes) -> Iterator[tuple[str, Table, Options]]:
+    own = {name: value for name, value in options.where.items() if table.find(name, "where") is column}
+    table = filtered(table, dataclasses.replace(options, where=own), notes)
+    table = table.take(labels.labelled(table, [column.name], notes))
+    column = table.find(column.name, "stream")
+    if len(names := column.distinct()) > _MOST:
+        raise InputError(f"{quoted(column.name)} names {len(names)} streams. Choose up to {_MOST} with where=.")
+    rest = dataclasses.replace(options, where={name: value for name, value in options.where.items() if name not in own})
+    for name in names:
+        yield name, table.take((column.texts == name)[column.codes]).without({column.name}), rest
+
+
+def _by_columns(table: Table, columns: list[Column], options: Options) -> Iterator[tuple[str, Table, Options]]:
+    if options.count is not None or options.by is True:
+        raise InputError("stream names the columns of counts. Leave out count=, and name any groups' column in by=.")
+    for column in columns:
+        own = dataclasses.replace(options, count=(column.name,))
+        others = {other.name for other in columns if other is not column}
+        if column is not columns[0] and options.imported:
+            own, others = (
+                dataclasses.replace(own, imported=None),
+                {*others, table.find(options.imported, "imported").name},
+            )
+        yield column.name, table.without(others), own
+
+
+def per_million(column: Column, table: Table, options: Options, notes: Notes) -> Column | None:
+    """The column as counts per million, if it holds proportions. Cells that are no numbers stay."""
+    numeric = np.array([spellings.is_number(text) for text in column.texts], bool)
+    distinct = dataclasses.replace(column, codes=np.arange(len(numeric)), rows=np.zeros(len(numeric), int))
+    values = to_numbers(distinct.take(numeric), table, options.decimal)
+    if not np.any(values % 1 > 0) or np.any(values > 1):
+        return None
+    notes.append(_SCALED)
+    texts = column.texts.astype(object)
+    texts[numeric] = [str(round(value * PER if value > 0 else value)) for value in values]
+    return dataclasses.replace(Column.of(pd.Series(texts[column.codes]), column.name), rows=column.rows)
