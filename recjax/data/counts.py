@@ -154,8 +154,8 @@ class Counts(Pytree):
             > 1
         ):
             raise InputError(
-                "The series differ in their time unit, groups or streams, or only some have dates, a population, reports or "
-                "imported cases. Make them alike first."
+                "The series differ in their time unit, groups or streams, or only some have dates, a population, "
+                "reports or imported cases. Make them alike first."
             )
         if series[0].reports is not None:
             delays = max(np.asarray(one.reports).shape[1] for one in series)

@@ -43,7 +43,8 @@ class RenewalEnsemble:
     def paths(self, random: Any, known: int, edges: np.ndarray, paths: int, changes: Changes) -> tuple[Array, Array]:
         """After the first `known` periods: counts of shape (paths, periods, groups), and `still_due` at the `edges`.
 
-        The groups of any further streams follow those of the first. For periods unlike those of the counts, each case falls at random within a period of their length.
+        The groups of any further streams follow those of the first. For periods unlike those of the counts, each case
+        falls at random within a period of their length.
         """
         if np.all(np.abs(np.log(np.diff(edges) / self._typical)) < _ALIKE):
             return self._simulated(random, known, edges, paths, changes)

@@ -178,20 +178,21 @@ def _trickles(xp: Any, seen: Array, cycle: int) -> Array:
     """By report, for each group and for all: whether it changed earlier periods far less than their counts called for.
 
     A fall in cases does not do that. The shortfall must be beyond chance, and beyond how much such reports vary.
+    The pause then lasts while they fall short at all.
     """
-    before = _previous(xp, seen)
+    before, steps = _previous(xp, seen), np.arange(len(seen))[:, None]
     before, changes = (xp.where(xp.isnan(before + seen), 0.0, each) for each in (before, abs(seen - before)))
     due = before * (changes.sum(axis=(0, 2)) / (before.sum(axis=(0, 2)) + 0.1))[:, None]
     due, changes = (xp.column_stack([each.sum(axis=1), each.sum(axis=(1, 2))]) for each in (due, changes))
-    earlier = xp.pad(changes / (due + 0.1), [(5 * cycle, 0), (0, 0)])[
-        np.arange(len(seen))[:, None] + cycle * np.arange(5)
-    ]
+    earlier = xp.pad(changes / (due + 0.1), [(5 * cycle, 0), (0, 0)])[steps + cycle * np.arange(5)]
     expected = due * xp.median(earlier, axis=1)
     busy, shortfall = expected >= _BUSY, xp.log((expected + 1) / (changes + 1))
     errors = shortfall / xp.sqrt(1 / (expected + 1) + 0.01)
     ordered = xp.sort(xp.where(busy, abs(errors), np.inf), axis=0)
     usual = xp.take_along_axis(ordered, busy.sum(axis=0, keepdims=True) // 2, axis=0)
-    return busy & (shortfall > _SHORT) & (errors > _RARE * xp.maximum(usual, 0.8))
+    begins, ends = busy & (shortfall > _SHORT) & (errors > _RARE * xp.maximum(usual, 0.8)), shortfall < _SHORT / 4
+    begun, ended = (xp.maximum.accumulate(steps * each, axis=0) for each in (begins, ends))
+    return begun > ended
 
 
 def _discounted(xp: Any, table: Array, memory: float) -> Array:

@@ -153,7 +153,7 @@ class _Common(NamedTuple):
 
     Attributes:
         drift, variance: The move of the common drift, and its variance afterwards.
-        ratio, slope, left: The step in the log ratio: its mean, its regression on that drift, and its variance given it.
+        ratio, slope, left: The step in the log ratio: its mean, and its regression on and variance given that drift.
         laplace: The term of Laplace's method in the log-probability.
     """
 

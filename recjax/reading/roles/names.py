@@ -142,7 +142,7 @@ def is_target(name: str) -> bool:
     return bool(words(name) & _TARGET)
 
 
-def is_outcome(name: str) -> bool:
+def is_consequence(name: str) -> bool:
     """Whether a name counts what becomes of cases."""
     return bool(words(name) & _set("death deaths died fatalities admissions hospitalisations hospitalizations"))
 
