@@ -40,6 +40,8 @@ def on_counts(seed):
     yield "check_counts", rj.check_counts(fit)
     yield "reproduction_number", rj.reproduction_number(fit).quantile()
     yield "forecast", rj.forecast(key, fit, horizon=2, paths=64)
+    late = counts._replace(reports=np.stack([counts.values // 2, counts.values], axis=1))
+    yield "nowcast", rj.nowcast(key, fit, late, periods=2, paths=64)
     yield "backtest", rj.backtest(key, counts, start=336, horizon=1, method="renewal", models={"own": fit.model})
 
 

@@ -292,20 +292,23 @@ def latest_reports(reports: np.ndarray) -> np.ndarray:
 
 
 def as_known(counts: Counts, periods: int) -> Counts:
-    """The first so many periods, as they stood at the first report that held the last of them. On the host."""
+    """The first so many periods, as they stood at the first report that held the last of them. On the host.
+
+    If no report is that old, the earliest one stands in.
+    """
     if counts.further:
         return together(counts, [as_known(one, periods) for one in each_alone(counts)])
-    counts = in_periods(counts, slice(periods))
     if counts.reports is None:
-        return counts
+        return in_periods(counts, slice(periods))
+    lag = int(np.argmax(np.any(~np.isnan(counts.reports).swapaxes(0, 1).reshape(counts.reports.shape[1], -1), axis=1)))
+    counts = in_periods(counts, slice(periods))
     reports = np.asarray(counts.reports)
     steps = np.add.outer(np.arange(periods), np.arange(reports.shape[1])).reshape(
         periods, -1, *[1] * (reports.ndim - 2)
     )
-    lag = int(np.argmax(np.any(~np.isnan(reports).reshape(periods, reports.shape[1], -1), axis=(0, 2))))
-    reports = np.where(steps < periods + lag, reports, np.nan)
-    old = np.isnan(counts.reports).all(axis=1)  # type: ignore[arg-type]
-    return counts._replace(values=np.where(old, counts.values, latest_reports(reports)), reports=reports, known_at=None)
+    known, old = np.where(steps < periods + lag, reports, np.nan), np.isnan(reports).all(axis=1)
+    values = np.where(old, counts.values, latest_reports(reports[:, ::-1] if (none := np.isnan(known).all()) else known))
+    return counts._replace(values=values, reports=None if none else known, known_at=None)
 
 
 def _widened(reports: np.ndarray, delays: int) -> np.ndarray:

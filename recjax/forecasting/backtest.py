@@ -13,6 +13,7 @@ import numpy as np
 from recjax.core import Array, generator, whole
 from recjax.data import Counts, clock, in_groups, in_periods
 from recjax.data.counts import as_known
+from recjax.data.streams import each_alone
 from recjax.engine.binned import noise
 from recjax.engine.binned.filtering import Period
 from recjax.engine.host import counts_on_host
@@ -25,7 +26,7 @@ from recjax.fitting.result import Fit
 from recjax.forecasting.baselines import Autoregression, last_value
 from recjax.forecasting.forecast import LEVELS, MOST_HORIZON, MOST_PATHS
 from recjax.forecasting.from_counts import CountEnsemble
-from recjax.forecasting.hubs import hub_quantiles, period_ends, read_hub
+from recjax.forecasting.hubs import hub_quantiles, of_target, period_ends, read_hub
 from recjax.forecasting.scores import AUTOREGRESSION, LAST_VALUE, Backtest, sample_scores
 from recjax.model import Model, hawkes, recursive
 from recjax.model.variation import Reporting, Transmission
@@ -64,7 +65,9 @@ def backtest(
         progress: Called with the number of origins done and their total.
         vintages: The counts as they stood on several dates, before revisions. The end of each is then an origin, with
             a fit of its own, and `counts` only supplies what followed. Counts with `reports` supply their own.
+            Further streams inform the forecasts, and the first is scored.
         others: Forecasts of other teams in the hubs' layout, to score too: a DataFrame, a file, or a folder of files.
+            Of several targets, the one with the name of the first stream is taken.
         method, generation_time: As in `recjax.fit`.
 
     >>> import jax, numpy as np, recjax as rj
@@ -85,8 +88,10 @@ def backtest(
         name: (model, Options(held, method=method, generation_time=generation_time))
         for name, (model, held) in _forms(counts, models, fixed or {}).items()
     }
+    troubles = []
     if vintages is None and counts.reports is not None:
         vintages, counts = [as_known(counts, known) for known in _origins(counts, start, end)], _settled(counts)
+        troubles = _stand_ins(vintages)
     if vintages is None:
         blocks = [
             (in_periods(counts, slice(block[-1])), block) for block in _blocks(counts, _origins(counts, start, end))
@@ -138,7 +143,7 @@ def backtest(
                 done += 1
                 if progress is not None:
                     progress(done, len(edges))
-    troubles = [f"{count} of {len(blocks)} fits of {name} did not converge." for name, count in failed.items() if count]
+    troubles += [f"{count} of {len(blocks)} fits of {name} did not converge." for name, count in failed.items() if count]
     troubles += [
         f"In {count} forecasts of {name}, over 1% of the paths ran to their ceiling."
         for name, count in capped.items()
@@ -149,6 +154,16 @@ def backtest(
     at = (slice(None), slice(None), slice(None) if counts.groups else 0)
     quantiles, sampled = ({name: table[at] for name, table in each.items()} for each in (quantiles | theirs, sampled))
     return Backtest(edges[:, 0], observed[at], levels, quantiles, tuple(troubles), counts.groups, sampled)
+
+
+def _stand_ins(vintages: list[Counts]) -> list[str]:
+    """Where a stream has no version as old as an origin."""
+    found = []
+    for each in zip(*map(each_alone, vintages), strict=True):
+        if revised := sum(one.reports is None for one in each):
+            name = repr(each[0].streams[0]) if each[0].streams else "the counts"
+            found.append(f"At {revised} of {len(each)} origins, later values of {name} stood in for those of the day.")
+    return found
 
 
 def _settled(counts: Counts) -> Counts:
@@ -228,9 +243,9 @@ def _observed(counts: Counts, edges: np.ndarray) -> np.ndarray:
 def _others(counts: Counts, others: Any, edges: np.ndarray, taken: list[str]) -> dict[str, np.ndarray]:
     if counts.origin is None:
         raise InputError("Other teams' forecasts are matched by date, and these counts have none. Give origin=.")
-    found = hub_quantiles(
-        read_hub(others), period_ends(edges[:, 1:], counts.time_unit, counts.origin), counts.groups, np.array(LEVELS)
-    )
+    table = of_target(read_hub(others), counts.streams[0] if counts.streams else None)
+    ends = period_ends(edges[:, 1:], counts.time_unit, counts.origin)
+    found = hub_quantiles(table, ends, counts.groups, np.array(LEVELS))
     return {f"{name} (given)" if name in taken else name: table for name, table in found.items()}
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recjax.data import clock
-from recjax.errors import InputError
+from recjax.errors import InputError, first_few
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +75,21 @@ def hub_table(
     return pd.concat(tables, ignore_index=True)
 
 
+def of_target(table: pd.DataFrame, target: str | None) -> pd.DataFrame:
+    """The rows that forecast the counts. Without their `target`'s name, those of the one target that is no proportion."""
+    if "target" not in table:
+        return table
+    largest = table.groupby("target")["value"].max()
+    if target in largest.index:
+        return table[table["target"] == target]
+    if len(counted := largest.index[largest > 1]) != 1:
+        raise InputError(
+            f"The other forecasts are of {first_few(list(map(repr, largest.index)))}, and it is not clear which are of "
+            "these counts. Read the counts with stream=, so that they have their target's name, or keep its rows."
+        )
+    return table[table["target"] == counted[0]]
+
+
 def read_hub(source: Any) -> pd.DataFrame:
     """Quantile rows with a `model_id`, from a DataFrame, a CSV or Parquet file, or a folder or list of them."""
     import pandas as pd
@@ -90,7 +105,7 @@ def read_hub(source: Any) -> pd.DataFrame:
         return pd.concat(map(read_hub, files), ignore_index=True)
     table, name = source, "other"
     if not isinstance(source, pd.DataFrame):
-        path, name = Path(source), re.sub(r"^\d{4}-\d\d-\d\d-", "", Path(source).stem)
+        path, name = Path(source), re.sub(r"^\d{4}-\d\d-\d\d-|\.(gz|snappy|zstd)$", "", Path(source).stem)
         try:
             table = (
                 pd.read_parquet(path)

@@ -27,7 +27,7 @@ _LONG_MEMORY = 56.0  # for the weekdays and the errors, which take more data
 _CREDIBLE = 30.0  # late cases, at which an estimate has as much weight as what it is pulled towards
 _PRIOR_ERROR, _PRIOR_ROWS = 0.25, 3.0  # the relative error of what is still to come, and the periods that it is worth
 _BUSY = 10  # changes in a typical report, from which one without any is a pause
-_SHORT, _RARE = 0.5, 6.0  # a pause falls short by so much on the scale of logs, and by so many median errors
+_SHORT, _RARE = 0.5, 4.0  # a pause falls short by so much on the scale of logs, and by so many median errors
 _WILD = 25.0  # the squared standardised error at which a past one is cut off
 
 
@@ -122,7 +122,8 @@ def development(model: Model, counts: Counts) -> Development:
     age = xp.where(row[:, 0] + delays - 1 < last_step, delays - 1, xp.max((delay + 1) * valid, axis=1) - 1)
 
     before = _previous(xp, seen)
-    before, after = (xp.where(xp.isnan(before + seen), 0.0, each) for each in (before, seen))
+    mended = before > 2 * seen + _BUSY  # an error in the data, and no part of how counts develop
+    before, after = (xp.where(xp.isnan(before + seen) | mended, 0.0, each) for each in (before, seen))
     weekdays = _weekdays(xp, before, after, steps, cycle)
     values, so_far = xp.take_along_axis(table, age[:, None].clip(0), axis=1)[:, 0], counts.values.reshape(age.shape)
     values = xp.where(xp.isnan(values + so_far), so_far, values)
@@ -190,7 +191,7 @@ def _trickles(xp: Any, seen: Array, cycle: int) -> Array:
     errors = shortfall / xp.sqrt(1 / (expected + 1) + 0.01)
     ordered = xp.sort(xp.where(busy, abs(errors), np.inf), axis=0)
     usual = xp.take_along_axis(ordered, busy.sum(axis=0, keepdims=True) // 2, axis=0)
-    begins, ends = busy & (shortfall > _SHORT) & (errors > _RARE * xp.maximum(usual, 0.8)), shortfall < _SHORT / 4
+    begins, ends = busy & (shortfall > _SHORT) & (errors > _RARE * xp.maximum(usual, 1.0)), shortfall < _SHORT / 4
     begun, ended = (xp.maximum.accumulate(steps * each, axis=0) for each in (begins, ends))
     return begun > ended
 

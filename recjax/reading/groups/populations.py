@@ -78,7 +78,8 @@ def added(
             f"A count exceeds the population{whose}, {sizes[over][0]:,g}. Give it in people, not in thousands."
         )
     labels = labels_of(data._replace(notes=tuple(notes)))
-    labels |= {"reports": data.reports, "imported": data.imported}
+    labels |= {"reports": data.reports, "imported": data.imported, "known_at": data.known_at}
+    del labels["streams"]
     return Counts.from_bins(data.edges, data.values, population=sizes if wanted else sizes[0], **labels)
 
 

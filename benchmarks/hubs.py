@@ -1,0 +1,125 @@
+"""Forecasts of admissions against the CDC's hubs, from the data as they stood and with the defaults of `recjax.fit`."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+import recjax as rj
+from benchmarks.surveillance import path, read
+from benchmarks.timing import target
+
+SEASONS = ("influenza 2023-24", "influenza 2024-25", "COVID-19")
+WITHOUT: dict[str, dict[str, float]] = {
+    "nothing": {},
+    "alpha": {"alpha": 0.0},
+    "depletion": {"depletion": 0.0},
+    "season": {"season": 0.0},
+    "own drifts": {"drift": 0.0, "slow_drift": 0.0},
+    "common drift": {"common_drift": 0.0},
+    "coupling": {"spill": 0.0},
+}
+_COLUMNS = {"date": "target_end_date", "value": "observation"}
+
+
+class Season(NamedTuple):
+    """Tables in the hubs' layout. `visits` has `as_of` where its versions were kept."""
+
+    admissions: pd.DataFrame
+    visits: pd.DataFrame
+    observed: pd.DataFrame
+    others: pd.DataFrame | None
+    last_weeks: list[str]
+
+    @classmethod
+    def named(cls, name: str) -> "Season":
+        """One of `SEASONS`, or "RSV"."""
+        if name.startswith("influenza"):
+            admissions = pd.read_parquet(path("flusight/vintages.parquet")).rename(columns=_COLUMNS)
+            visits, observed = (_table(file) for file in ("hubs/flu-ed-visits.csv", "flusight/observed.csv"))
+            others, year = pd.read_parquet(path("flusight/hub_forecasts.parquet")), int(name[-7:-3])
+            dates = admissions["reference_date"][admissions["reference_date"].between(f"{year}-08", f"{year + 1}-07")]
+        else:
+            disease = name.lower().removesuffix("-19")
+            table = pd.read_parquet(path(f"hubs/{disease}-time-series.parquet")).astype({"as_of": str})
+            admissions, visits = (table[table["target"].str.endswith(end)] for end in ("hosp", "visits"))
+            observed = _table("hubs/observed.csv").query(f"target == 'wk inc {disease} hosp'")
+            others = pd.read_parquet(path("hubs/covid-forecasts.parquet")) if disease == "covid" else None
+            dates = pd.date_range("2024-12-07", "2025-04-26", freq="7D") if others is None else others["reference_date"]
+        weeks = (pd.to_datetime(pd.unique(dates)) - pd.Timedelta(days=7)).sort_values().astype(str)
+        return cls(admissions, visits, observed, others, list(weeks))
+
+    def vintages(self, visits: bool, every: int = 1) -> Iterator[rj.Counts]:
+        """For each date, all versions up to the first that held its last week."""
+        ends = self.admissions["target_end_date"].astype(str)
+        for week in self.last_weeks[every // 2 :: every]:
+            day = self.admissions["as_of"][ends == week].min()
+            found = counts_of(self.admissions[(ends <= week) & (self.admissions["as_of"] <= day)], versions="as_of")
+            yield rj.Counts.from_streams({"admissions": found, "visits": self._visits(week, day)}, ["visits"]) if visits else found
+
+    def _visits(self, week: str, day: str) -> rj.Counts:
+        """Before their first version, that stands in for those of the day."""
+        rows = self.visits[self.visits["target_end_date"].astype(str) <= week]
+        if "as_of" in rows and day >= rows["as_of"].min():
+            return read(rows[rows["as_of"] <= day], by="location", versions="as_of", stream="target")
+        rows = rows[rows["as_of"] == rows["as_of"].min()] if "as_of" in rows else rows
+        return read(rows[["target_end_date", "location", "observation"]], by="location", stream="observation")
+
+    def scores(self, vintages: list[rj.Counts], **options: object) -> pd.DataFrame:
+        """Relative to the hub's ensemble, or to the last value where there was none."""
+        model, observed = {"recjax": rj.recursive(1.0, 1.0, 1.0)}, counts_of(self.observed)
+        test = rj.backtest(jax.random.key(0), observed, model, vintages=vintages, others=self.others, **options)  # type: ignore[arg-type]
+        for warning in test.warnings:
+            print(f"- Warning: {warning}")
+        return test.scores(baseline=next((name for name in test.quantiles if "ensemble" in name), "last value"))
+
+
+def _table(file: str) -> pd.DataFrame:
+    return pd.read_csv(path(file), dtype={"location": str}).rename(columns=_COLUMNS)
+
+
+def counts_of(rows: pd.DataFrame, **options: str) -> rj.Counts:
+    """Admissions by place."""
+    rows = rows[["target_end_date", "location", "observation", *options.values()]]
+    return read(rows, by="location", population=path("flusight/locations.csv"), **options)
+
+
+def _against_the_hubs(visits: bool, most: float) -> None:
+    ratios = []
+    for name in SEASONS:
+        season = Season.named(name)
+        scores = season.scores(list(season.vintages(visits)))
+        print(f"\n{name}\n```\n{scores.to_string(float_format='{:.3f}'.format)}\n```", flush=True)
+        ratios.append(scores["relative_wis"]["recjax"])
+        if visits:
+            target("Ratio to the ensemble", ratios[-1], most=1)
+            target("Coverage of 90% intervals", scores["coverage_90"]["recjax"], least=0.83, most=0.95)
+    target("Geometric mean of the ratios to the ensembles", np.exp(np.log(ratios).mean()), most=most)
+
+
+def both_streams() -> None:
+    """Admissions in 52 places, forecast from their versions and from emergency visits"""
+    _against_the_hubs(True, 0.88)
+
+
+def admissions_alone() -> None:
+    """The same without the visits"""
+    _against_the_hubs(False, 1.05)
+
+
+def rsv() -> None:
+    """RSV in 2024-25 from both streams, for which the hub had no ensemble"""
+    season = Season.named("RSV")
+    print(f"```\n{season.scores(list(season.vintages(True))).to_string(float_format='{:.3f}'.format)}\n```")
+
+
+def terms() -> None:
+    """What each term adds: the ratio to the ensemble without it, from both streams"""
+    for name in SEASONS:
+        season = Season.named(name)
+        vintages = list(season.vintages(True))
+        for term, fixed in WITHOUT.items():
+            ratio = season.scores(vintages, fixed=fixed)["relative_wis"]["recjax"]
+            print(f"- {name}, without {term}: {ratio:.3f}", flush=True)
