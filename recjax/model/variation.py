@@ -75,13 +75,18 @@ class Transmission(_Optional):
         0, closed=True, time=-1, default=None, meaning="rate of abrupt changes in a group's transmission"
     )
     iterated: bool | None = static(None)
+    common_slow_drift: Array = _size("standard deviation of a second AR(1) drift that all groups share")
+    common_slow_persistence: Array = _time("time over which the slow common drift fades by a factor of e")
 
     def check(self) -> None:
         object.__setattr__(self, "lags", whole(self.lags, "lags", 1, 1000))
         self._together("drift", "persistence")
         self._together("common_drift", "common_persistence")
         self._together("slow_drift", "slow_persistence")
+        self._together("common_slow_drift", "common_slow_persistence")
         self._together("season", "year")
+        if self.common_slow_drift is not None and self.common_drift is None:
+            raise InputError("common_slow_drift is a second common drift. Give common_drift with it.")
         if self.jump_rate is not None and self.slow_drift is None:
             raise InputError("Jumps are steps in the slow drift. Give slow_drift and slow_persistence with jump_rate.")
         self._together("covariate_effects", "covariates", "covariate_edges")

@@ -11,7 +11,7 @@ from recjax.core import Array, check_key, modes
 from recjax.data import Counts, unlabelled
 from recjax.data.streams import PER, each_alone, together
 from recjax.engine.renewal import filtering, lateness, streams
-from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System
+from recjax.engine.renewal.equations import JUMP, TINY, Lasting, Outlook, Period, Pool, System
 from recjax.engine.renewal.latent import DRIFT, MU, POOL, RATIO, SLOW, Belief
 from recjax.engine.renewal.observation import OUTLIER_NOISE
 from recjax.engine.validation import check_counts_pair
@@ -30,6 +30,7 @@ class World(NamedTuple):
     common: Array
     mu: Array
     ratios: Array
+    lasting: Lasting | None
 
 
 class PeriodLaw(NamedTuple):
@@ -82,7 +83,7 @@ def world_from(belief: Belief, own: Array, common: Array) -> World:
     centred = drawn - (jnp.diagonal(given, axis1=1, axis2=2).T + loading**2 * variance) / 2  # factors of known mean
     factor = jnp.exp(centred[POOL])
     mu = centred[MU] if size > MU else 0 * factor
-    return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu, drawn[RATIO:])
+    return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu, drawn[RATIO:], belief.lasting)
 
 
 def law_in(system: System, world: World, period: Period) -> PeriodLaw:
@@ -126,10 +127,11 @@ def jumped(system: System, world: World, period: Period, uniform: Array) -> Worl
 
 def world_after(system: System, world: World, period: Period, cases: Array, own: Array, common: Array) -> World:
     """The next state. `own`, of shape (2, groups), and `common` are standard normal draws for the drifts."""
-    each = zip(system.fading(period), (world.drift, world.slow, world.common), (*own, common), strict=True)
-    drift, slow, common = (kept * value + jnp.sqrt(added) * draw for (kept, added), value, draw in each)
+    each = zip(system.fading(period), (world.drift, world.slow), own, strict=True)
+    drift, slow = (kept * value + jnp.sqrt(added) * draw for (kept, added), value, draw in each)
+    mean, _, added, lasting = system.common_after(period, world.common, 0.0, world.lasting)
     pool = system.after(world.pool, period, jnp.minimum(cases, system.ceiling))[0]
-    return world._replace(pool=pool, drift=drift, slow=slow, common=common)
+    return world._replace(pool=pool, drift=drift, slow=slow, common=mean + jnp.sqrt(added) * common, lasting=lasting)
 
 
 def further_laws(

@@ -89,6 +89,17 @@ class Outlook(NamedTuple):
     factor: Array
 
 
+class Lasting(NamedTuple):
+    """The slow part of the common drift, given the whole: normal, with a mean that is linear in that.
+
+    Reports see only the whole, so they leave this law as it is.
+    """
+
+    intercept: Array
+    slope: Array
+    variance: Array
+
+
 class System(NamedTuple):
     """A model, laid out for periods of a `typical` width.
 
@@ -231,13 +242,28 @@ class System(NamedTuple):
             found = found._replace(history=_rows(pool.history, 1, len(newest)) + newest, linked=pool.linked)
         return found, local * own / (found.own.sum(axis=0) + TINY**2)
 
-    def fading(self, period: Period) -> list[tuple[Array, Array]]:
-        """Equation 8, for the own, the slow and the common drift: the AR(1) coefficient, and the variance added."""
+    def fading(self, period: Period, prefixes: tuple[str, ...] = ("", "slow_")) -> list[tuple[Array, Array]]:
+        """Equation 8, for each of these drifts: the AR(1) coefficient, and the variance added."""
         part, found = self.model.transmission, []
-        for prefix in ("", "slow_", "common_"):
+        for prefix in prefixes:
             kept = jnp.exp(-period.width * self.typical / term(part, f"{prefix}persistence", 1.0))
             found.append((kept, term(part, f"{prefix}drift") ** 2 * (1 - kept**2)))
         return found
+
+    def common_after(
+        self, period: Period, mean: Array, variance: Array, lasting: Lasting | None
+    ) -> tuple[Array, Array, Array, Lasting | None]:
+        """From a common drift of this mean and variance: the next mean, coefficient, added variance and slow part."""
+        (kept, added), (slow_kept, slow_added) = self.fading(period, ("common_", "common_slow_"))
+        if lasting is None:
+            return kept * mean, kept, added, None
+        (intercept, slope, left), gap = lasting, slow_kept - kept
+        slow = intercept + slope * mean
+        mean, kept, added = kept * mean + gap * slow, kept + gap * slope, gap**2 * left + added + slow_added
+        together = slow_kept * (slope * kept * variance + gap * left) + slow_added
+        following = together / (kept**2 * variance + added + 1e-12)
+        left = slow_kept**2 * (slope**2 * variance + left) + slow_added - following * together
+        return mean, kept, added, Lasting(slow_kept * slow - following * mean, following, left)
 
     def ratio_fading(self, period: Period) -> list[tuple[Array, Array]]:
         """Likewise for the log ratio of each further stream."""

@@ -57,6 +57,9 @@ def with_completeness(model: Model, counts: Counts) -> Counts:
     delay, xp = term(model.reporting, "reporting_delay", None), array_module((model.reporting, counts))
     if counts.further and counts.edges.ndim == 1:
         each = [with_completeness(for_stream(model, index), one) for index, one in enumerate(each_alone(counts))]
+        for index, stream in enumerate(counts.further, 1):
+            if stream.proportion:  # whose 0 is one that was rounded down or never measured
+                each[index] = each[index]._replace(values=xp.where(each[index].values == 0, np.nan, each[index].values))
         return together(counts, each)
     if not counts.further and (counts.completeness is not None or (delay is None and counts.reports is None)):
         return counts

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, fast_exp, fast_log
-from recjax.engine.renewal.equations import JUMP, TINY, Outlook, Period, Pool, System, amplified, limited
+from recjax.engine.renewal.equations import JUMP, TINY, Lasting, Outlook, Period, Pool, System, amplified, limited
 from recjax.model.variation import stream_count, term
 
 POOL, DRIFT, SLOW, MU = range(4)  # the latent variables: logs of factors on the pool, on transmission twice, and on mu
@@ -59,6 +59,7 @@ class Belief(NamedTuple):
     common: Array
     covariance: Covariance
     surprise: Array | None = None
+    lasting: Lasting | None = None
 
 
 class Prediction(NamedTuple):
@@ -138,9 +139,13 @@ def init(system: System, infections: Array) -> Belief:
     sizes += [] if term(part, "mu_spread", None) is None and not ratios else [term(part, "mu_spread"), *ratios]
     zeros = [0 * infections] * len(sizes)
     given = {(i, j): 0 * infections + (i == j) * sizes[i] ** 2 for i, j in _pairs(len(sizes))}
-    covariance = Covariance(given, zeros, jnp.asarray(term(part, "common_drift") ** 2, float))
+    slow, lasting = term(part, "common_slow_drift") ** 2, None
+    covariance = Covariance(given, zeros, jnp.asarray(term(part, "common_drift") ** 2 + slow, float))
+    if term(part, "common_slow_drift", None) is not None:
+        share = slow / (covariance.common + 1e-12)
+        lasting = Lasting(0 * share, share, slow * (1 - share))
     surprise = None if term(system.model.reporting, "stray_tail", None) is None else zeros[0]
-    return Belief(system.steady(infections), zeros, jnp.zeros(()), covariance, surprise)
+    return Belief(system.steady(infections), zeros, jnp.zeros(()), covariance, surprise, lasting)
 
 
 def predict(system: System, belief: Belief, period: Period, about: Array = None) -> Prediction:
@@ -206,7 +211,8 @@ def update(system: System, belief: Belief, ahead: Prediction, evidence: Evidence
     moved = term(system.model.transmission, "common_drift", None) is not None
     infections = once(jnp.where(pinned, at, ahead.infections(move if moved else None) * case_factor))
     pool = belief.pool.scaled(fast_exp(limited(shift[POOL] if lift is None else shift[POOL] + lift)))
-    belief = Belief(pool, [belief.mean[i] + shift[i] for i in variables], belief.common + move, covariance, surprise)
+    mean = [belief.mean[i] + shift[i] for i in variables]
+    belief = Belief(pool, mean, belief.common + move, covariance, surprise, belief.lasting)
     return Update(belief, infections, [*shift, move + 0 * infections], jumped)
 
 
@@ -229,9 +235,10 @@ def _jump(elasticity: Array, innovation: Array, chance: Array, noise: Array) -> 
 
 def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Transition]:
     """Equations 2, 7 and 8: the state before the next period, and the linear map that leads to it."""
-    (pool, mean, common, covariance, surprise), size = updated.belief, len(updated.belief.mean)
+    (pool, mean, common, covariance, surprise, lasting), size = updated.belief, len(updated.belief.mean)
     pool, new = system.after(pool, period, updated.infections)
-    (kept, added), (slow_kept, slow_added), (common_kept, common_added) = system.fading(period)
+    (kept, added), (slow_kept, slow_added) = system.fading(period)
+    common, common_kept, common_added, lasting = system.common_after(period, common, covariance.common, lasting)
     old, new = 1 - new, new * (1 - getattr(system.model.productivity, "alpha", 0.0))
     calm = lax.rsqrt(1 + (old**2 * covariance.at(POOL, POOL) + new**2 * covariance.at(size, size)) / _VAGUEST)
     ratios = system.ratio_fading(period)
@@ -254,7 +261,7 @@ def advance(system: System, updated: Update, period: Period) -> tuple[Belief, Tr
     for i, (each, more) in enumerate(ratios, RATIO):
         mean[i], given[i, i] = each * mean[i], given[i, i] + more
     following = Covariance(given, [each * explained for each in loading], variance)
-    return Belief(pool, mean, common_kept * common, following, surprise), transition
+    return Belief(pool, mean, common, following, surprise, lasting), transition
 
 
 def _pairs(size: int) -> Iterable[tuple[int, int]]:

@@ -39,8 +39,10 @@ from recjax.model.variation import Reporting, Transmission, stream_count, term
 PRIORS = {
     "drift": (0.2, 1.0),
     "persistence": (6.5, 1.0),
-    "common_drift": (0.25, 0.7),
-    "common_persistence": (25.0, 0.05),  # nearly held: docs/counts.md says why
+    "common_drift": (0.15, 0.7),
+    "common_persistence": (2.0, 0.7),
+    "common_slow_drift": (0.25, 0.5),
+    "common_slow_persistence": (50.0, 0.7),
     "shock": (0.1, 1.0),
     "clustering": (0.3, 1.5),
     "slow_drift": (0.15, 1.0),
@@ -61,7 +63,7 @@ PRIORS = {
     "stream_persistence": (25.0, 1.0),
     "stream_step": (0.03, 1.0),
 }
-_BETWEEN_GROUPS = {"common_drift", "common_persistence", "mu_spread"}
+_BETWEEN_GROUPS = {"mu_spread", *(name for name in PRIORS if name.startswith("common_"))}
 _WIDTHS = {"mu": 2.0, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
 _SEASON = 0.1  # the prior standard deviation of the first harmonic's terms; that of the k-th is this over √k
 _HARMONICS = {1.5: 4, 4.0: 6}  # from so many years of data

@@ -84,7 +84,7 @@ def _levels(model: Model, period: float) -> dict[str, float]:
     season = np.asarray(term(part, "season", np.zeros((1, 2))))
     angles = 2 * np.pi * np.outer(np.linspace(0, 1, 366), np.arange(1, len(season) + 1))
     variance = kept = 0.0
-    for kind in ("", "slow_", "common_"):
+    for kind in ("", "slow_", "common_", "common_slow_"):
         each, time = term(part, f"{kind}drift") ** 2, term(part, f"{kind}persistence", 1.0)
         variance, kept = variance + np.mean(each), kept + np.mean(each * np.exp(-period / time))
     return {
