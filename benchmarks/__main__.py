@@ -16,6 +16,7 @@ from benchmarks import (
     forecasts,
     gpu,
     groups,
+    hubs,
     likelihood,
     nowcasts,
     own_studies,
@@ -40,9 +41,17 @@ ON_REQUEST = (
     *(likelihood.space, likelihood.heavy_tail, fitting.large, studies.billion),
     *(groups.ten_groups, groups.hundred_groups, groups.many_groups),
     *(counts.hundred_weeks, counts.daily_counts, counts.many_districts, counts.reproduction),
-    *(forecasts.flusight, forecasts.states, forecasts.weser_ems, forecasts.towns, forecasts.single_series),
+    *(
+        hubs.both_streams,
+        hubs.admissions_alone,
+        hubs.rsv,
+        forecasts.states,
+        forecasts.weser_ems,
+        forecasts.towns,
+        forecasts.single_series,
+    ),
     *(nowcasts.ebola_as_known, nowcasts.weekly_nowcasts, nowcasts.daily_nowcasts),
-    *(forecasts.terms, catalogues.san_jacinto, catalogues.california, catalogues.beside_release),
+    *(hubs.terms, catalogues.san_jacinto, catalogues.california, catalogues.beside_release),
     *(catalogues.whole_report, catalogues.tenfold, catalogues.polygon_coverage, picture.picture),
 )
 

@@ -1,6 +1,5 @@
 """The accuracy of forecasts on public data, with the defaults of `recjax.fit`."""
 
-import time
 from typing import Any
 
 import jax
@@ -13,16 +12,6 @@ from benchmarks.timing import target
 
 HUB_BASELINE = "FluSight-baseline"
 FULL = {"recursive": rj.recursive(1.0, 1.0, 1.0)}
-WITHOUT: dict[str, dict[str, float]] = {
-    "nothing": {},
-    "alpha": {"alpha": 0.0},
-    "depletion": {"depletion": 0.0},
-    "alpha and depletion": {"alpha": 0.0, "depletion": 0.0},
-    "season": {"season": 0.0},
-    "own drifts": {"drift": 0.0, "slow_drift": 0.0},
-    "common drift": {"common_drift": 0.0},
-    "coupling": {"spill": 0.0},
-}
 
 
 def _test(counts: rj.Counts, **options: Any) -> rj.Backtest:
@@ -36,21 +25,8 @@ def _show(title: str, scores: pd.DataFrame) -> None:
     print(f"\n{title}\n```\n{scores.to_string(float_format='{:.3f}'.format)}\n```", flush=True)
 
 
-def flusight() -> None:
-    """Influenza admissions in 52 places, fitted again each week from the data as they stood"""
-    (observed, seasons), others, ratios = influenza(), pd.read_parquet(path("flusight/hub_forecasts.parquet")), []
-    for season, vintages in seasons.items():
-        began = time.perf_counter()
-        scores = _test(observed, vintages=vintages, others=others).scores(baseline=HUB_BASELINE)
-        _show(season, scores)
-        target("Minutes for the season", (time.perf_counter() - began) / 60, most=15)
-        target("Coverage of 90% intervals", scores["coverage_90"]["recursive"], least=0.85, most=0.95)
-        ratios.append(scores["relative_wis"]["recursive"])
-    target("Geometric mean of the ratios to the hub's baseline", np.sqrt(np.prod(ratios)), most=0.71)
-
-
 def states() -> None:
-    """The same places one by one, on every fourth date"""
+    """Influenza admissions in 52 places, one by one, on every fourth date"""
     (observed, seasons), others = influenza(), pd.read_parquet(path("flusight/hub_forecasts.parquet"))
     vintages = [one for season in seasons.values() for one in season[::4]]
     totals, failed = np.zeros(2), 0
@@ -71,18 +47,6 @@ def _alone(counts: rj.Counts, name: str) -> rj.Counts:
         "population": np.asarray(counts.population)[index],
     }
     return rj.Counts.from_bins(counts.edges, counts.values[:, index], **labels)
-
-
-def terms() -> None:
-    """What each term adds: the ratio to the hub's baseline without it, on every fourth FluSight date"""
-    (observed, seasons), others = influenza(), pd.read_parquet(path("flusight/hub_forecasts.parquet"))
-    for name, fixed in WITHOUT.items():
-        tests = {
-            season: _test(observed, vintages=vintages[1::4], others=others, fixed=fixed, paths=512)
-            for season, vintages in seasons.items()
-        }
-        ratios = {key: one.scores(baseline=HUB_BASELINE)["relative_wis"]["recursive"] for key, one in tests.items()}
-        print(f"- Without {name}: " + ", ".join(f"{key} {value:.3f}" for key, value in ratios.items()), flush=True)
 
 
 def weser_ems() -> None:

@@ -57,7 +57,11 @@ class Season(NamedTuple):
         for week in self.last_weeks[every // 2 :: every]:
             day = self.admissions["as_of"][ends == week].min()
             found = counts_of(self.admissions[(ends <= week) & (self.admissions["as_of"] <= day)], versions="as_of")
-            yield rj.Counts.from_streams({"admissions": found, "visits": self._visits(week, day)}, ["visits"]) if visits else found
+            yield (
+                rj.Counts.from_streams({"admissions": found, "visits": self._visits(week, day)}, ["visits"])
+                if visits
+                else found
+            )
 
     def _visits(self, week: str, day: str) -> rj.Counts:
         """Before their first version, that stands in for those of the day."""

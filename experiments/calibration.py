@@ -38,10 +38,15 @@ def run(job: Job) -> Report:
                 bar.update()
             results[kind] = {name: Estimate.mean([row[name] for row in rows]) for name in rows[0]}
     for kind, found in results.items():
-        error = np.sqrt(LOW * (1 - LOW) / replicates)  # the estimates' own is 0 where every interval covers
-        passed = [agrees(found[name], (LOW + HIGH) / 2, (HIGH - LOW) / 2, error)[0] for name in _MEASURES]
+        passed = []
+        for name in _MEASURES:
+            nearer = LOW if found[name].value < LOW else HIGH  # the estimate's own error is 0 where all intervals cover
+            error = np.sqrt(nearer * (1 - nearer) / replicates)
+            passed.append(agrees(found[name], (LOW + HIGH) / 2, (HIGH - LOW) / 2, error)[0])
         evidence = ", ".join(f"{label}: {found[name].value:.1%}" for name, label in _MEASURES.items())
-        report.verdict(f"{kind}: 90% intervals cover {LOW:.0%} to {HIGH:.0%}", all(passed), f"{evidence}.")
+        report.verdict(
+            f"{kind}: 90% intervals cover {LOW:.0%} to {HIGH:.0%}, up to Monte Carlo error", all(passed), f"{evidence}."
+        )
     silent = round(sum(found["silent_miss"].value for found in results.values()) * replicates)
     claim = "No median forecast is out by a factor of 10 without a warning, where over 10 cases were due"
     report.verdict(claim, not silent, f"{silent} of {replicates * len(results):,} replicates have such a forecast.")

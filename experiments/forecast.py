@@ -13,6 +13,7 @@ from recjax.data import clock
 from recjax.data.projection import in_degrees
 from recjax.forecasting.hubs import check_label, period_ends
 from recjax.job import Job
+from recjax.job.hub import Hub
 from recjax.model.patterns import cell_centres
 from recjax.report import Report, figure, forecasts
 from recjax.report.events import CLEAR_FAILURE
@@ -20,10 +21,13 @@ from recjax.report.fits import add_estimates, p_value
 from recjax.report.maps import draw_cells
 from recjax.report.page import chance
 from recjax.report.posterior import add_posterior
+from recjax.report.reproduction import add_reproduction
 
 
 def run(job: Job) -> Report:
     """Fit, or load a fit; then simulate forward and write the hubs' CSV."""
+    hub = None if job.config.hub is None else Hub.opened(job)
+    job = job if hub is None else hub.job
     config, horizon, paths = job.config, job.number("horizon", whole=True), job.number("paths", whole=True)
     if isinstance(config.period, str):
         raise rj.InputError(
@@ -42,27 +46,42 @@ def run(job: Job) -> Report:
         )
     scenario = _scenario(config.scenario)
     renewal = {"method": "renewal"} if scenario and isinstance(data, rj.Counts) and config.fit.method is None else {}
+    date, further = config.reference_date, 0
+    if hub is not None:
+        if scenario or period or not isinstance(data, rj.Counts):
+            raise rj.InputError("A hub takes counts, in its own periods. Leave out scenario= and period=.")
+        one, further = hub.round(data)
+        date = one.date
     fit = saved or job.fit(data, None, **renewal)
     fit.save(job.folder / "fit.json")
     draws = job.sample(fit)
-    horizon += _periods_before(config.reference_date, data, period)
+    horizon += _periods_before(date, data, period)
     with job.progress("Forecasting"):
         ahead = rj.forecast(
             job.key,
             draws or fit,
             data,
-            horizon=horizon,
+            horizon=max(horizon, further),
             period=period,
             paths=paths,
             cells=job.number("cells", whole=True),
             scenario=scenario,
         )
         now = forecasts.nowcast_of(job.key, draws or fit, fit.model, data)
-    hub = ahead.to_hubverse(location, target, reference_date=config.reference_date)
-    hub.to_csv(job.folder / "forecast.csv", index=False)
+        seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
+        written = None if hub is None else hub.write(one, draws or fit, seen, ahead)
+    each = ahead = ahead._first(horizon)
+    streams = getattr(seen, "streams", None) or ()
+    target = streams[0] if streams and target == "inc cases" else target
+    table = ahead.to_hubverse(location, target, reference_date=date)
+    table.to_csv(job.folder / "forecast.csv", index=False)
 
-    seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
-    each, recent = ahead, forecasts.recent(seen, ahead)
+    report = Report(f"Forecast from {Path(str(config.data.path)).name}")
+    nouns = [name if hub is None else hub.noun(one, name) for name in streams]
+    forecasts.speak_of(report, seen, nouns[0] if nouns else None)
+    report.period = "period" if period else report.period
+    names = tuple(hub.names.get(group, group) for group in seen.groups) if hub else None
+    recent = forecasts.recent(seen, ahead)
     ahead, past, drawn = each.of(), forecasts.total(recent), now and forecasts.in_periods_of(now, seen, recent)
     if threshold is None:
         latest = past.values if drawn is None else drawn.of().quantile(0.5)
@@ -72,11 +91,11 @@ def run(job: Job) -> Report:
     ends, chances = period_ends(ahead.edges[1:], ahead.time_unit, ahead.origin).tolist(), ahead.exceedance(threshold)
     low, median, high = ahead.quantile([0.05, 0.5, 0.95])
     lines = [
-        f"to {end}: median {median[i]:,.0f} cases, 90% interval {low[i]:,.0f} to {high[i]:,.0f}, "
+        f"to {end}: median {median[i]:,.0f} {report.noun}, 90% interval {low[i]:,.0f} to {high[i]:,.0f}, "
         f"{chance(chances[i])} chance of more than {threshold:,g}"
         for i, end in enumerate(ends)
     ]
-    report = Report(f"Forecast from {Path(str(config.data.path)).name}", f"In the next period, {lines[0]}.")
+    report.lead = f"In the next {report.period}, {lines[0]}."
     if config.threshold is None:
         report.notes.append(
             f"The threshold of {threshold:,g} is the latest {'nowcast' if now else 'count'}; threshold= changes that."
@@ -90,10 +109,18 @@ def run(job: Job) -> Report:
     report.section("The forecast")
     forecasts.add_fan(report, recent, drawn, each, None if config.threshold is None else threshold)
     if now is not None:
-        report.summary.append(forecasts.add_nowcast(report, seen, now))
-        report.lead = f"{report.summary[-1]} {report.lead}"
+        report.summary.append(so_far := forecasts.add_nowcast(report, seen, now))
     report.table(
-        ["Period ending", "Mean", "5%", "25%", "Median", "75%", "95%", f"Chance of more than {threshold:,g}"],
+        [
+            f"{report.period.title()} ending",
+            "Mean",
+            "5%",
+            "25%",
+            "Median",
+            "75%",
+            "95%",
+            f"Chance of more than {threshold:,g}",
+        ],
         [
             [end, mean, *(f"{value:,.0f}" for value in quantiles), chance(share)]
             for end, mean, quantiles, share in zip(
@@ -105,9 +132,15 @@ def run(job: Job) -> Report:
     _add_totals(report, ahead, ends[-1], scenario)
     if each.map is not None:
         _add_map(report, fit, each, job.folder / "forecast_map.csv")
+    for name, noun, stream in zip(streams[1:], nouns[1:], getattr(seen, "further", None) or (), strict=True):
+        forecasts.add_stream(report, name, noun, seen, each, stream.proportion)
+    if fit.method == "renewal" and isinstance(seen, rj.Counts):
+        add_reproduction(report, fit, seen, job.folder / "reproduction.csv", draws, names)
+    if now is not None:
+        report.lead = f"{so_far} {report.lead}"
     if each.groups is not None:
         report.section("Each group")
-        forecasts.add_group_fans(report, recent, drawn, each)
+        forecasts.add_group_fans(report, recent, drawn, each, names)
     report.text(
         "The intervals allow for chance and for the uncertainty of the parameters. "
         + "They also allow for the unknown times of cases, and any extra variation. " * isinstance(data, rj.Counts)
@@ -119,14 +152,19 @@ def run(job: Job) -> Report:
         * (fit.model.transmission is None)
         + "experiment=backtest shows how such forecasts have done on these data."
     )
+    report.place_notes()
     add_estimates(report, fit)
     if draws is not None:
         add_posterior(report, draws, job.folder / "draws.csv")
-    report.summary += [f"Period {line}" for line in lines[:12]] + [f"Quantiles: {job.folder / 'forecast.csv'}"]
+    report.summary += [f"{report.period.title()} {line}" for line in lines[:12]] + [
+        f"Quantiles: {job.folder / 'forecast.csv'}"
+    ]
+    if written is not None:
+        report.summary.append(f"Submission: {written}")
     if each.baseline is not None:
-        baseline = each.baseline.to_hubverse(location, target, reference_date=config.reference_date)
+        baseline = each.baseline.to_hubverse(location, target, reference_date=date)
         baseline.to_csv(job.folder / "baseline.csv", index=False)
-    levels = hub["output_type_id"].unique()
+    levels = table["output_type_id"].unique()
     report.result["forecast"] = {
         "edges": ahead.edges,
         "period_ends": ends,
@@ -161,7 +199,9 @@ def _add_totals(report: Report, ahead: rj.Forecast, end: Any, scenario: Any) -> 
         )
         return f"{median:,.0f} (90% interval {low:,.0f} to {high:,.0f})"
 
-    sentences = [f"The cases up to {end} should add up to {said('forecast', totals := ahead.samples.sum(axis=1))}."]
+    sentences = [
+        f"The {report.noun} up to {end} should add up to {said('forecast', totals := ahead.samples.sum(axis=1))}."
+    ]
     if ahead.baseline is not None:
         changes, usual = " and ".join(f"{by:g} from {when}" for when, by in scenario.items()), ahead.baseline.samples
         sentences[0] = f"This is a scenario: transmission is multiplied by {changes}. {sentences[0]}"

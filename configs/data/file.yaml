@@ -33,6 +33,7 @@ reported: null  # column of the dates on which each row's cases became known
 versions: null  # column of the dates of versions, each of which restates the counts
 known_on: null  # read only what was known by the end of this day
 imported: null  # column of imported cases beside count; in a line list, the column that flags them
+stream: null  # column that names each row's stream, such as target; or columns that each hold one, as in [cases,deaths]
 
 # Marks and locations
 marks: null  # column of marks, such as magnitudes

@@ -13,5 +13,8 @@ scenario: null  # a date and a factor on transmission from then on, as in [2025-
 location: all  # the `location` and `target` columns of forecast.csv
 target: inc cases
 reference_date: null  # the last day of the period with horizon 0 in forecast.csv; with groups, by default the first
+hub: null  # a hubverse hub's folder: read its target data, and write a round's file as its tasks.json asks
+team: null  # the team and model that name that file, such as ABC-recjax
+change_thresholds: [[0.3, 1.7], [0.5, 3], [0.7, 4], [1, 5]]  # from horizon 0: per 100,000, not stable and large
 cells: 50  # in space: the cells along each side of the map
 saved: null  # a fit.json to forecast from, instead of fitting

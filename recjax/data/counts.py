@@ -307,7 +307,9 @@ def as_known(counts: Counts, periods: int) -> Counts:
         periods, -1, *[1] * (reports.ndim - 2)
     )
     known, old = np.where(steps < periods + lag, reports, np.nan), np.isnan(reports).all(axis=1)
-    values = np.where(old, counts.values, latest_reports(reports[:, ::-1] if (none := np.isnan(known).all()) else known))
+    values = np.where(
+        old, counts.values, latest_reports(reports[:, ::-1] if (none := np.isnan(known).all()) else known)
+    )
     return counts._replace(values=values, reports=None if none else known, known_at=None)
 
 

@@ -143,7 +143,9 @@ def backtest(
                 done += 1
                 if progress is not None:
                     progress(done, len(edges))
-    troubles += [f"{count} of {len(blocks)} fits of {name} did not converge." for name, count in failed.items() if count]
+    troubles += [
+        f"{count} of {len(blocks)} fits of {name} did not converge." for name, count in failed.items() if count
+    ]
     troubles += [
         f"In {count} forecasts of {name}, over 1% of the paths ran to their ceiling."
         for name, count in capped.items()

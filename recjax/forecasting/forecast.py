@@ -91,6 +91,11 @@ class Forecast:
         """The running totals of each path, from the first of these periods."""
         return self._changed(Forecast.cumulative, samples=self.samples.cumsum(axis=1))
 
+    def _first(self, periods: int) -> Forecast:
+        due = None if self._due is None else self._due[:, : periods + 1]
+        kept = {"edges": self.edges[: periods + 1], "samples": self.samples[:, :periods], "_due": due}
+        return self._changed(lambda other: other._first(periods), **kept)
+
     def _changed(self, change: Callable[[Forecast], Forecast], **fields: Any) -> Forecast:
         """With these fields, and with the same `change` to the baseline and the further streams."""
         others = {"baseline": self.baseline and change(self.baseline), "_further": tuple(map(change, self._further))}

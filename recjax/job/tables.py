@@ -44,6 +44,11 @@ def on_periods(path: str, counts: rj.Counts) -> tuple[np.ndarray, list[str]]:
     return found[:, 0] if by is None else found, each[0][2]
 
 
+def titles(path: str) -> list[str]:
+    """The names of a table's columns."""
+    return _open(path).names
+
+
 def versions(path: str, column: str, reading: dict[str, Any]) -> list[Any]:
     """What `read` finds in the rows of each value of `column`."""
     table = _open(path)

@@ -116,7 +116,8 @@ class Transmission(_Optional):
 class Reporting(_Optional):
     """How a report differs from the cases that go on to infect. Goes in `Model(reporting=...)`.
 
-    This is the observation model. `unseen` is one minus the ascertainment, `error` is observation noise, and `stray`
+    This is the observation model. `unseen` acts as one minus the ascertainment, but is fitted to the noise alone.
+    `error` is observation noise, and `stray`
     is the weight of the outliers in a mixture.
 
     Attributes:
@@ -133,7 +134,13 @@ class Reporting(_Optional):
             whose name starts with `stream_` lists a number for each stream after the first.
     """
 
-    unseen: Array = parameter(0, 1, closed=True, default=None, meaning="share of the cases that are never reported")
+    unseen: Array = parameter(
+        0,
+        1,
+        closed=True,
+        default=None,
+        meaning="share of a report's chance variation that later periods do not inherit",
+    )
     error: Array = _size("relative noise in each report, which later periods do not inherit")
     stray: Array = parameter(
         0, 1, closed=True, default=None, meaning="share of reports that are outliers, such as backlogs"

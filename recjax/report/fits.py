@@ -240,6 +240,16 @@ def meanings(fit: rj.Fit) -> list[str]:
             f"Productivity: {finding}. The Hawkes model, in which that number never changes (alpha = 0), is "
             f"{'' if p < 0.05 else 'not '}rejected: likelihood ratio {statistic:,.2f}, {p_value(p)}."
         )
+    first, *further = fit.details.get("streams", [None])
+    for index, name in enumerate(further):
+        (ratio, among), (lag, within) = (
+            (fit.params[entry], interval(fit, entry)) for entry in (f"stream_ratio[{index}]", f"stream_delay[{index}]")
+        )
+        size = "" if name in fit.details["proportions"] else f" Their usual ratio is {number(ratio, 3)} ({among})."
+        found.append(
+            f"Streams: {name!r} {'follows' if lag > 0 else 'leads'} {first!r} by {duration(fit.time_unit, abs(lag))} on "
+            f"average (95% interval of the delay: {within}).{size}"
+        )
     if noise := fit.details.get("overdispersion"):
         drift, season = np.exp(noise["transmission"]), noise["season"]
         found.append(

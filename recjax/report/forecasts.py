@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import recjax as rj
-from recjax.data import in_periods
+from recjax.data import clock, in_periods
+from recjax.data.streams import PER
 from recjax.forecasting.hubs import period_ends
 from recjax.model.variation import term
 from recjax.report.groups import small_multiples
@@ -18,6 +19,38 @@ from recjax.report.style import BLUE, GREEN, GREY, INK, ORANGE, figure, time_axi
 _BANDS = (0.9, 0.5)
 _SHOWN = 26  # past periods, at the least
 _SETTLED = 0.02  # the share of a count that may still come, when it is no longer listed
+
+
+def speak_of(report: Report, data: rj.Events | rj.Counts, noun: str | None = None) -> None:
+    """Have the report use the stream's own name, and "week" or "day" for such periods."""
+    if isinstance(data, rj.Counts):
+        days = np.diff(data.edges) * clock.SECONDS.get(str(data.time_unit), np.nan) / clock.SECONDS["day"]
+        report.period = next((word for word, size in (("week", 7), ("day", 1)) if np.allclose(days, size)), "period")
+        report.noun = noun or (data.streams[0] if data.streams else "cases")
+
+
+def add_stream(report: Report, name: str, noun: str, counts: rj.Counts, ahead: rj.Forecast, proportion: bool) -> None:
+    """The figure and the table of a further stream's total."""
+    past, own = recent(counts.stream(name), ahead), ahead.stream(name).of()
+    if proportion:
+        weights = past.reported * (1.0 if counts.population is None else counts.population) + 1e-300
+        shares = np.nan_to_num(past.values) * weights / PER
+        shares = shares if counts.groups is None else shares.sum(axis=1) / weights.sum(axis=1)
+        past = rj.Counts(
+            past.edges, np.where(np.isnan(total(past).values), np.nan, shares), past.time_unit, past.origin
+        )
+    drawing, axes = figure(height=2.8)
+    _draw(axes, time_axis(axes, past), total(past), None, own, 1.0)
+    axes.set(ylabel="Proportion" if proportion else f"Per {report.period}", ylim=(0, None))
+    report.section(noun[:1].upper() + noun[1:])
+    report.figure(f"stream_{(counts.streams or ()).index(name)}", drawing, _caption(None, own))
+    ends, form = period_ends(own.edges[1:], own.time_unit, own.origin), ".2%" if proportion else ",.0f"
+    bands = report.result.setdefault("streams", {})[name] = own.quantile([0.05, 0.5, 0.95]).T
+    rows = [
+        [end, f"{mid:{form}}", f"{low:{form}} to {high:{form}}"]
+        for end, (low, mid, high) in zip(ends, bands, strict=True)
+    ]
+    report.table([f"{report.period.title()} ending", "Median", "90% interval"], rows)
 
 
 def nowcast_of(key: jax.Array, fit: Any, model: rj.Model, counts: Any) -> rj.Forecast | None:
@@ -43,16 +76,16 @@ def add_nowcast(report: Report, counts: rj.Counts, now: rj.Forecast) -> str:
         "quantiles": bands.T,
     }
     report.table(
-        ["Period ending", "Reported so far", "Expected in the end", "90% interval"],
+        [f"{report.period.title()} ending", "Reported so far", "Expected in the end", "90% interval"],
         [
             [end, None if np.isnan(count) else int(count), int(median), f"{low:,.0f} to {high:,.0f}"]
             for end, count, (low, median, high) in list(zip(ends, so_far, bands.T, strict=True))[-10:]
         ],
-        "The nowcast: what the last periods will add up to once their late reports are in.",
+        f"The nowcast: what the last {report.period}s will add up to once their late reports are in.",
     )
     return (
-        f"Reports are late: the {np.nan_to_num(so_far[-1]):,.0f} cases so far in the period to {ends[-1]} should "
-        f"come to {bands[1, -1]:,.0f}, with a 90% interval of {bands[0, -1]:,.0f} to {bands[2, -1]:,.0f}."
+        f"Reports are late: the {np.nan_to_num(so_far[-1]):,.0f} {report.noun} so far in the {report.period} to "
+        f"{ends[-1]} should come to {bands[1, -1]:,.0f}, with a 90% interval of {bands[0, -1]:,.0f} to {bands[2, -1]:,.0f}."
     )
 
 
@@ -65,7 +98,7 @@ def recent(data: rj.Events | rj.Counts, ahead: rj.Forecast | None) -> rj.Counts:
         return rj.Counts.from_events(data, inside if len(inside) > 1 else [data.start, data.end])
     if edges is None or (at := _among(edges[edges >= data.start], data.edges)) is None:
         return in_periods(data, slice(-shown, None))
-    plain = data._replace(reports=None, imported=None, known_at=None)
+    plain = data._replace(reports=None, imported=None, known_at=None, further=None)
     return plain._replace(edges=data.edges[at], values=np.add.reduceat(data.values, at[:-1]))
 
 
@@ -96,20 +129,25 @@ def add_fan(
     scaled = _draw(axes, time_axis(axes, past), total(past), now and now.of(), ahead and ahead.of(), 1.0)
     if threshold is not None:
         axes.axhline(threshold, color=ORANGE, linestyle="--", label="Threshold")
-    axes.set(ylabel="Cases per period", ylim=(0, None))
+    axes.set(ylabel=f"{'Cases' if report.noun == 'cases' else 'Count'} per {report.period}", ylim=(0, None))
     drawing.legend(loc="outside upper center", ncols=4)
     rescaled = " Past counts are scaled to the length of the forecast's periods." * scaled
     report.figure("nowcast" if ahead is None else "forecast", drawing, _caption(now, ahead) + rescaled)
 
 
-def add_group_fans(report: Report, past: rj.Counts, now: rj.Forecast | None, ahead: rj.Forecast | None) -> None:
-    """The same for each group."""
+def add_group_fans(
+    report: Report, past: rj.Counts, now: rj.Forecast | None, ahead: rj.Forecast | None, names: Any = None
+) -> None:
+    """The same for each group, under any other `names`."""
 
     def draw(axes: Axes, x: Callable[..., np.ndarray], k: int) -> None:
         name = (past.groups or ())[k]
         _draw(axes, x, rj.Counts(past.edges, past.values[:, k]), now and now.of(name), ahead and ahead.of(name), 0.6)
 
-    small_multiples(report, "nowcast_groups" if ahead is None else "forecast_groups", past, draw, _caption(now, ahead))
+    titled = past._replace(groups=names or past.groups)
+    small_multiples(
+        report, "nowcast_groups" if ahead is None else "forecast_groups", titled, draw, _caption(now, ahead)
+    )
 
 
 def _caption(now: rj.Forecast | None, ahead: rj.Forecast | None) -> str:

@@ -51,6 +51,7 @@ class Report:
         notes: What was read and what was assumed, for the page, the terminal and result.json.
         summary: Lines to print in the terminal.
         result: Fields for the top level of result.json.
+        noun, period: What is counted, and what a period is called.
 
     >>> report = Report("Cases in <Leeds>")
     >>> report.table(["Week", "Cases"], [[1, 1200]])
@@ -60,6 +61,7 @@ class Report:
 
     def __init__(self, title: str, lead: str = "") -> None:
         self.title, self.lead = title, lead
+        self.noun, self.period = "cases", "period"
         self.notes: list[str] = []
         self.summary: list[str] = []
         self.result: dict[str, Any] = {}
@@ -67,6 +69,7 @@ class Report:
         self.verdicts: list[dict[str, Any]] = []
         self.images: dict[str, bytes] = {}
         self._blocks: list[str] = []
+        self._notes_at = 0
 
     def warn(self, *messages: str) -> None:
         """Add warnings, which come first on the page and in the terminal. Repeats are dropped."""
@@ -75,6 +78,10 @@ class Report:
     def verdict(self, claim: str, passed: bool, evidence: str) -> None:
         """Record whether a claim held, and the figures that decided it."""
         self.verdicts.append({"claim": claim, "passed": bool(passed), "evidence": evidence})
+
+    def place_notes(self) -> None:
+        """Put the notes here, after what a general reader needs."""
+        self._notes_at = len(self._blocks)
 
     def section(self, title: str) -> None:
         """Start a section."""
@@ -127,9 +134,8 @@ class Report:
             blocks.append(f"<p>{escape(self.lead)}</p>")
         if self.verdicts:
             blocks += ["<h2>Verdicts</h2>", _list(map(_verdict, self.verdicts))]
-        if self.notes:
-            blocks += ["<h2>What was read and assumed</h2>", _list(map(escape, self.notes))]
-        blocks += self._blocks
+        notes = ["<h2>What was read and assumed</h2>", _list(map(escape, self.notes))] if self.notes else []
+        blocks += [*self._blocks[: self._notes_at], *notes, *self._blocks[self._notes_at :]]
         if provenance:
             details = f"<summary>How this report was made</summary><pre>{escape(provenance)}</pre>"
             blocks.append(f"<footer><details>{details}</details></footer>")

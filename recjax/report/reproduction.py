@@ -30,10 +30,12 @@ _SILENT = 3  # mean delays without a case, after which nothing shows R
 _CLOSE_UP = 80  # periods
 
 
-def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path, draws: Draws | None = None) -> None:
-    """Lead the report with R, and write all of it to `table`."""
+def add_reproduction(
+    report: Report, fit: rj.Fit, counts: rj.Counts, table: Path, draws: Draws | None = None, names: Any = None
+) -> None:
+    """Lead the report with R, and write all of it to `table`. The page calls the groups by any `names`."""
     try:
-        found = rj.reproduction_number(draws or fit)
+        found = rj.reproduction_number(draws or fit, counts)
         for name in counts.groups or ():
             check_label(name, "group")
     except rj.InputError as error:
@@ -42,6 +44,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
     found.to_frame().join(found.to_frame(hindsight=False).iloc[:, -5:].add_suffix("_at_the_time")).to_csv(
         table, index=False
     )
+    counts = counts._replace(groups=names or counts.groups)
     bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
     trends = _trends(fit, counts, latest[1], rising)
@@ -56,7 +59,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
     ]
     if counts.groups is not None:
         tally = ", ".join(f"{words} in {trends.count(words)}" for words in _WORDS if words in trends)
-        lead = f"Of the {len(trends)} groups, in the last period cases are {tally}."
+        lead = f"Of the {len(trends)} groups, in the last {report.period} {report.noun} are {tally}."
         lead += f" Their median R is {np.median(latest[1]):.2f}." * (_DOUBTFUL not in trends)
     elif trends[0] == _ABSENT:
         lead = f"There has been no case for {duration(counts.time_unit, _silence(counts)[0])}, so R is unknown."
@@ -64,7 +67,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
         lead = "The last counts may be incomplete, so they cannot show the trend. Give their report dates."
     else:
         lead = (
-            f"In the last period cases are {trends[0]}: {'local ' * (counts.imported is not None)}R is "
+            f"In the last {report.period} {report.noun} are {trends[0]}: {'local ' * (counts.imported is not None)}R is "
             f"{latest[1, 0]:.2f}, with a 90% interval of {latest[0, 0]:.2f} to {latest[2, 0]:.2f}"
             + (f", which means {paces[0]}." if paces[0] else ".")
         )
@@ -73,7 +76,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
         report.summary.append(lead)
     late = counts.reports is not None or term(fit.model.reporting, "reporting_delay", None) is not None
     dated = term(fit.model.reporting, "incubation", None) is not None
-    report.section("Are cases rising?")
+    report.section(f"Are {report.noun} rising?")
     report.text(
         "R is the number of cases that each case would cause if conditions stayed as they are. Above 1, transmission "
         "makes cases grow. "
@@ -93,7 +96,7 @@ def add_reproduction(report: Report, fit: rj.Fit, counts: rj.Counts, table: Path
             f"Growth per {counts.time_unit or 'time unit'}",
             "Pace",
             "Chance of R > 1",
-            "Cases are",
+            "Trend",
         ],
         [
             [
@@ -157,7 +160,9 @@ def _figures(report: Report, counts: rj.Counts, bands: np.ndarray, then: np.ndar
         axes.set_ylim(0, max(1.3, min(1.05 * own[-1].max(), 2 * own[2].max())))
 
     if counts.groups:
-        caption = f"Smoothed R, with 50% and 90% intervals, in the last {min(len(middles), _CLOSE_UP)} periods."
+        caption = (
+            f"Smoothed R, with 50% and 90% intervals, in the last {min(len(middles), _CLOSE_UP)} {report.period}s."
+        )
         small_multiples(report, "reproduction", counts, draw, caption)
         return
     views = [slice(None), slice(-_CLOSE_UP, None)][: 1 + (len(middles) > 2 * _CLOSE_UP)]

@@ -83,7 +83,9 @@ def world_from(belief: Belief, own: Array, common: Array) -> World:
     centred = drawn - (jnp.diagonal(given, axis1=1, axis2=2).T + loading**2 * variance) / 2  # factors of known mean
     factor = jnp.exp(centred[POOL])
     mu = centred[MU] if size > MU else 0 * factor
-    return World(belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu, drawn[RATIO:], belief.lasting)
+    return World(
+        belief.pool.scaled(factor), drawn[DRIFT], drawn[SLOW], belief.common + move, mu, drawn[RATIO:], belief.lasting
+    )
 
 
 def law_in(system: System, world: World, period: Period) -> PeriodLaw:

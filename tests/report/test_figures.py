@@ -46,7 +46,14 @@ def test_delays_are_given_in_a_readable_unit():
 
 def test_a_long_tail_is_summed_up_by_its_median(monkeypatch):
     monkeypatch.setattr(fits, "_delay_quantiles", lambda model: np.array([40.0, 30_000.0]))
-    known = {"converged": True, "sound": True, "unidentified": (), "background_share": 0.4, "time_unit": "day", "model": None}
+    known = {
+        "converged": True,
+        "sound": True,
+        "unidentified": (),
+        "background_share": 0.4,
+        "time_unit": "day",
+        "model": None,
+    }
     assert "median delay of 40 days" in fits.headline(SimpleNamespace(mean_delay=2700.0, **known))
     assert "mean delay of 58 days" in fits.headline(SimpleNamespace(mean_delay=58.0, **known))
 

@@ -64,15 +64,16 @@ PRIORS = {
     "stream_step": (0.03, 1.0),
 }
 _BETWEEN_GROUPS = {"mu_spread", *(name for name in PRIORS if name.startswith("common_"))}
-_WIDTHS = {"mu": 2.0, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
+_WIDTHS = {"mu": 1.5, "kappa": 0.7, "spill": 1.5, "weekdays": 0.5}
 _SEASON = 0.1  # the prior standard deviation of the first harmonic's terms; that of the k-th is this over √k
 _HARMONICS = {1.5: 4, 4.0: 6}  # from so many years of data
-_BACKGROUND, _SPILL = 0.02, 0.05  # shares of the cases in a quiet period, and in any
+_BACKGROUND, _SPILL = 0.01, 0.05  # shares of the cases in a quiet period, and in any
 _CLOSED = 0.1  # of the median weekday's cases
 _RATIO = 0.95
 _LEAST_DELAY = 5  # days, at which the prior on a free delay is centred if periods are shorter
 _TAIL = 3.0  # of the outliers: the least whole number at which they have a variance
 _WAVES = 78  # periods without a calendar, from which a series may hold several waves
+_SHARED_WAVES = 6.0  # years
 _BRIEF_ALPHA, _NO_DEPLETION = 0.1, {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
 _STREAM_DELAY = 2.0  # the prior standard deviation of a stream's delay, in `Scales.delay`
@@ -159,6 +160,13 @@ def has_waves(counts: Counts, scales: Scales) -> bool:
     if not scales.year or is_traced(counts.edges):
         return counts.edges.shape[-1] > _WAVES
     return _span(counts) >= min(_HARMONICS) * scales.year
+
+
+def shows_depletion(counts: Counts, scales: Scales) -> bool:
+    """Groups share their waves. From a few, a fit would take their size for fixed, and end a larger one too early."""
+    if len(scales.sizes) > 1 and scales.year and not is_traced(counts.edges):
+        return _span(counts) >= _SHARED_WAVES * scales.year
+    return has_waves(counts, scales)
 
 
 def without_depletion(options: Options) -> Mapping[str, Any] | None:

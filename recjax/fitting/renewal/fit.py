@@ -64,7 +64,7 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
             "vector": found.x.tolist(),
             "vector_covariance": found.covariance.tolist(),
         }
-        | ({"streams": list(counts.streams)} if counts.streams else {})
+        | _names(counts)
         | ({} if counts.reports is None else {"late_reports": True}),
     )
     warnings = (
@@ -76,6 +76,13 @@ def fit_renewal(counts: Counts, form: Model, options: Options, earlier: Fit | No
         *_last_jump(counts, check),
     )
     return dataclasses.replace(fit, warnings=warnings)
+
+
+def _names(counts: Counts) -> dict[str, list[str]]:
+    if not counts.streams:
+        return {}
+    each = zip(counts.streams[1:], counts.further or (), strict=True)
+    return {"streams": list(counts.streams), "proportions": [name for name, stream in each if stream.proportion]}
 
 
 def _levels(model: Model, period: float) -> dict[str, float]:

@@ -76,7 +76,11 @@ def wide_columns(table: Table, timeline: Timeline, options: Options, notes: Note
     titles = pd.Series([column.name for column in found])
     if titles.duplicated().any():
         raise InputError(f"Several columns are named {quoted(titles[titles.duplicated()].iloc[0])}. Rename one.")
-    if len(found) > 1 and (later := [title for title in titles if names.is_consequence(title)]) and len(later) < len(found):
+    if (
+        len(found) > 1
+        and (later := [title for title in titles if names.is_consequence(title)])
+        and len(later) < len(found)
+    ):
         notes.warn(
             f"{quoted(later[0])} was read as a group whose cases infect others; if the columns observe one epidemic, "
             f"set stream={literal(titles)} in place of by=."
