@@ -15,10 +15,10 @@ SEASONS = ("influenza 2023-24", "influenza 2024-25", "COVID-19")
 WITHOUT: dict[str, dict[str, float]] = {
     "nothing": {},
     "alpha": {"alpha": 0.0},
-    "depletion": {"depletion": 0.0},
     "season": {"season": 0.0},
     "own drifts": {"drift": 0.0, "slow_drift": 0.0},
     "common drift": {"common_drift": 0.0},
+    "slow common drift": {"common_slow_drift": 0.0},
     "coupling": {"spill": 0.0},
 }
 _COLUMNS = {"date": "target_end_date", "value": "observation"}
@@ -51,10 +51,10 @@ class Season(NamedTuple):
         weeks = (pd.to_datetime(pd.unique(dates)) - pd.Timedelta(days=7)).sort_values().astype(str)
         return cls(admissions, visits, observed, others, list(weeks))
 
-    def vintages(self, visits: bool, every: int = 1) -> Iterator[rj.Counts]:
-        """For each date, all versions up to the first that held its last week."""
+    def vintages(self, visits: bool) -> Iterator[rj.Counts]:
+        """For every second date, all versions up to the first that held its last week. The others guided the design."""
         ends = self.admissions["target_end_date"].astype(str)
-        for week in self.last_weeks[every // 2 :: every]:
+        for week in self.last_weeks[::2]:
             day = self.admissions["as_of"][ends == week].min()
             found = counts_of(self.admissions[(ends <= week) & (self.admissions["as_of"] <= day)], versions="as_of")
             yield (

@@ -43,6 +43,24 @@ def test_a_pause_changes_neither_the_delay_nor_the_last_report_before_it():
     assert np.isnan(found.values[-1])
 
 
+@pytest.mark.parametrize("arriving", [0.02, 1 / 3])
+def test_a_trickle_of_reports_is_a_pause_and_a_fall_in_cases_is_not(arriving):
+    added = np.tile(1000 * CHANCES, (40, 1))
+    period, delay = np.indices(added.shape)
+    slow = with_completeness(PLAIN, triangle(np.round(np.where(period + delay > 37, arriving, 1) * added).cumsum(1)))
+    np.testing.assert_allclose((slow.values / slow.completeness[:, 0])[-5:-2], 1000, rtol=0.01)
+    assert np.isnan(slow.values[-2:]).all()
+    fallen = triangle(np.round(np.where(period > 37, arriving, 1) * added).cumsum(1))
+    np.testing.assert_allclose(shares(fallen)[-2:], [0.6, 0.3], atol=0.01)
+
+
+def test_a_mended_error_is_no_part_of_the_delay():
+    reports = np.tile(np.round(1000 * CHANCES.cumsum()), (20, 1))
+    reports[15, 1] = 60_000
+    reports[15, 0] = 59_000
+    np.testing.assert_allclose(shares(triangle(reports))[-2], 0.6, atol=0.01)
+
+
 def test_a_delay_that_has_changed_is_followed():
     chances = np.where(np.arange(80)[:, None] < 50, CHANCES, [0.7, 0.2, 0.1, 0.0, 0.0])
     np.testing.assert_allclose(shares(late(np.full(80, 2000), chances))[-3:], [1.0, 0.9, 0.7], atol=0.02)
