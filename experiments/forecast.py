@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 import recjax as rj
 from recjax.data import clock
 from recjax.data.projection import in_degrees
+from recjax.forecasting.forecast import first_periods
 from recjax.forecasting.hubs import check_label, period_ends
 from recjax.job import Job
 from recjax.job.hub import Hub
@@ -70,7 +71,7 @@ def run(job: Job) -> Report:
         now = forecasts.nowcast_of(job.key, draws or fit, fit.model, data)
         seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
         written = None if hub is None else hub.write(one, draws or fit, seen, ahead)
-    each = ahead = ahead._first(horizon)
+    each = ahead = first_periods(ahead, horizon)
     streams = getattr(seen, "streams", None) or ()
     target = streams[0] if streams and target == "inc cases" else target
     table = ahead.to_hubverse(location, target, reference_date=date)

@@ -84,8 +84,8 @@ def joined(streams: Mapping[str, Any], proportions: Sequence[str]) -> Any:
             raise InputError(f"Only the first stream keeps imported cases apart. Add those of {title!r} to its counts.")
         if lost := [group for group in one.groups or () if group not in (*first.groups, first.total_name)]:
             notes.append(f"Warning: Left out {first_few(lost)} of {title!r}, which {name!r} lacks.")
-        tables = (laid(table, index, one.groups) for table in (one.values, one.reports))
-        further.append(Stream(*tables, proportion=title in proportions))  # type: ignore[misc]
+        values, reports = (laid(table, index, one.groups) for table in (one.values, one.reports))
+        further.append(Stream(values, reports, proportion=title in proportions))
     tables_of_first = {key: laid(getattr(first, key), 0, first.groups) for key in ("values", "reports", "imported")}
     labels = {"streams": tuple(map(str, streams)), "notes": tuple(dict.fromkeys(notes))}
     return first._replace(edges=edges, further=tuple(further) or None, **tables_of_first, **labels)

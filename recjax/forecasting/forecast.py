@@ -91,15 +91,10 @@ class Forecast:
         """The running totals of each path, from the first of these periods."""
         return self._changed(Forecast.cumulative, samples=self.samples.cumsum(axis=1))
 
-    def _first(self, periods: int) -> Forecast:
-        due = None if self._due is None else self._due[:, : periods + 1]
-        kept = {"edges": self.edges[: periods + 1], "samples": self.samples[:, :periods], "_due": due}
-        return self._changed(lambda other: other._first(periods), **kept)
-
     def _changed(self, change: Callable[[Forecast], Forecast], **fields: Any) -> Forecast:
         """With these fields, and with the same `change` to the baseline and the further streams."""
-        others = {"baseline": self.baseline and change(self.baseline), "_further": tuple(map(change, self._further))}
-        return dataclasses.replace(self, **fields, **others)
+        baseline, further = self.baseline and change(self.baseline), tuple(map(change, self._further))
+        return dataclasses.replace(self, baseline=baseline, _further=further, **fields)
 
     def over(self) -> np.ndarray:
         """At each of the `edges`, the probability that the outbreak is over: no case so far will infect another.
@@ -179,6 +174,13 @@ class Forecast:
         paths, periods = self.samples.shape[:2]
         groups = f"{len(self.groups)} groups, " if self.groups else ""
         return f"Forecast({periods} periods, {groups}{paths} paths, warnings={len(self.warnings)})"
+
+
+def first_periods(found: Forecast, periods: int) -> Forecast:
+    """The same paths, over a shorter horizon."""
+    due = None if found._due is None else found._due[:, : periods + 1]
+    kept = {"edges": found.edges[: periods + 1], "samples": found.samples[:, :periods], "_due": due}
+    return found._changed(lambda other: first_periods(other, periods), **kept)
 
 
 def with_streams(first: Forecast, fit: Fit, counts: Counts, further: Sequence[np.ndarray]) -> Forecast:

@@ -76,7 +76,7 @@ def hub_table(
 
 
 def of_target(table: pd.DataFrame, target: str | None) -> pd.DataFrame:
-    """The rows that forecast the counts. Without their `target`'s name, those of the one target that is no proportion."""
+    """The rows that forecast the counts. Without a `target`, those of the only one that is no proportion."""
     if "target" not in table:
         return table
     largest = table.groupby("target")["value"].max()

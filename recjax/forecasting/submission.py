@@ -75,7 +75,8 @@ def submission(
 
     `thresholds` has, from horizon 0 on, the changes per 100,000 `people` that end "stable" and that start "large".
     """
-    tables, lacking, first = [], [], next(iter(streams.values()))
+    tables: list[pd.DataFrame] = []
+    lacking, first = [], next(iter(streams.values()))
     for about, task in one.targets():
         name, kinds = about["target_id"], task["output_type"]
         if name in streams and about["is_step_ahead"]:

@@ -105,7 +105,7 @@ class Hub:
         table, lacking = submission(one, streams, people, _thresholds(job.config.change_thresholds))
         if table["output_type_id"].isin(CHANGES).any():
             job.notes.append(
-                f"The categories of change rest on change_thresholds={job.config.change_thresholds}, per 100,000 people. "
+                f"The categories of change rest on change_thresholds={job.config.change_thresholds} per 100,000. "
                 "tasks.json does not hold those, and they change between seasons: compare them with the hub's README."
             )
         if lacking:

@@ -247,8 +247,8 @@ def meanings(fit: rj.Fit) -> list[str]:
         )
         size = "" if name in fit.details["proportions"] else f" Their usual ratio is {number(ratio, 3)} ({among})."
         found.append(
-            f"Streams: {name!r} {'follows' if lag > 0 else 'leads'} {first!r} by {duration(fit.time_unit, abs(lag))} on "
-            f"average (95% interval of the delay: {within}).{size}"
+            f"Streams: {name!r} {'follows' if lag > 0 else 'leads'} {first!r} by {duration(fit.time_unit, abs(lag))} "
+            f"on average (95% interval of the delay: {within}).{size}"
         )
     if noise := fit.details.get("overdispersion"):
         drift, season = np.exp(noise["transmission"]), noise["season"]

@@ -85,7 +85,8 @@ def add_nowcast(report: Report, counts: rj.Counts, now: rj.Forecast) -> str:
     )
     return (
         f"Reports are late: the {np.nan_to_num(so_far[-1]):,.0f} {report.noun} so far in the {report.period} to "
-        f"{ends[-1]} should come to {bands[1, -1]:,.0f}, with a 90% interval of {bands[0, -1]:,.0f} to {bands[2, -1]:,.0f}."
+        f"{ends[-1]} should come to {bands[1, -1]:,.0f}, with a 90% interval of "
+        f"{bands[0, -1]:,.0f} to {bands[2, -1]:,.0f}."
     )
 
 

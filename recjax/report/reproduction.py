@@ -68,7 +68,8 @@ def add_reproduction(
         lead = "The last counts may be incomplete, so they cannot show the trend. Give their report dates."
     else:
         lead = (
-            f"In the last {report.period} {report.noun} are {trends[0]}: {'local ' * (counts.imported is not None)}R is "
+            f"In the last {report.period} {report.noun} are {trends[0]}: "
+            f"{'local ' * (counts.imported is not None)}R is "
             f"{latest[1, 0]:.2f}, with a 90% interval of {latest[0, 0]:.2f} to {latest[2, 0]:.2f}"
             + (f", which means {paces[0]}." if paces[0] else ".")
         )

@@ -34,7 +34,7 @@ def log_reproduction(model: Model, steps: Step) -> Array:
         *((i, i, each) for i, each in enumerate(ratios, RATIO)),
     ]:
         onward = onward.at[..., row, column].set(value)
-    if steps.jumped is not None:  # the next period's jump is process noise of the size that was found
+    if steps.jumped and steps.predicted.law.jump:  # the next period's is process noise of the size that was found
         (step, spread), foreseen = steps.jumped, -steps.predicted.law.jump[0] * JUMP / 2
         prior = prior.at[:-1, :, SLOW, SLOW].add((spread + (step - foreseen) ** 2)[1:])
         shift = shift.at[..., SLOW].add(-foreseen)

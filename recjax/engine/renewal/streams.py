@@ -111,7 +111,7 @@ def _one(
     noise = own_noise(system, infections, whole, stream) + late_noise(whole, share, reports.blur[stream])
     tail, zero = term(part, "stray_tail", None), 0 * whole
     outliers = term(part, "stray") + zero, None if tail is None else tail + zero
-    law = ReportLaw(*once((whole * share, noise + variance + guessed**2)), *outliers)
+    law = ReportLaw(once(whole * share), once(noise + variance + guessed**2), *outliers)
 
     used, count = ~jnp.isnan(count), jnp.nan_to_num(count)
     step = period.width * term(part, "stream_step", np.zeros(stream + 1))[stream] ** 2
