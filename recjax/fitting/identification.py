@@ -15,6 +15,7 @@ from recjax.core import Array
 from recjax.core.compiling import array_module, compiled
 from recjax.data import Counts, Events
 from recjax.data.counts import as_table
+from recjax.data.streams import each_alone
 from recjax.fitting.binned.objective import FASTEST, FilterObjective
 from recjax.fitting.events.coupled import group_rates, link_units
 from recjax.fitting.objective import Objective
@@ -116,7 +117,12 @@ def _without_clustering(objective: Any, found: Estimate, data: Any, cases: Array
     if isinstance(objective, FilterObjective):  # a fast kernel acts as noise
         noisy = (len(found.x) > len(objective.mapping.names)) | (objective.lanes(found.x[None]).pace[0] > 4)
         return objective.rate, background_log_likelihood(template, data, objective.rate, noisy)
-    # Independent negative binomial counts at each group's own rate, after its first report.
+    each = [_independent(xp, stream) for stream in each_alone(data)]
+    return each[0][0], sum(best for _, best in each)
+
+
+def _independent(xp: Any, data: Any) -> tuple[Array, Array]:
+    """Likewise for one stream: negative binomial counts at each group's own rate, after its first report."""
     (widths, values), later = as_table(data), xp.cumsum(data.reported, axis=data.edges.ndim - 1) > 1
     used = (data.reported & later).reshape(values.shape)
     counts = xp.where(used, values, 0.0)

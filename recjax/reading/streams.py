@@ -38,7 +38,9 @@ def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Tab
             continue
         except InputError as error:
             raise InputError(f"In the stream {quoted(name)}: {error}") from None
-        proportions += [name] * (_SCALED in counts.notes)
+        if _SCALED in counts.notes:
+            proportions.append(name)
+            counts = counts._replace(notes=tuple(note for note in counts.notes if "cases as counts" not in note))
         found[name] = counts
     if not found:
         raise unknown or InputError("No row names a stream. Choose another column with stream=.")

@@ -19,6 +19,7 @@ def fitted():
 
 def test_the_fatality_ratio_and_the_delay_are_found(fitted):
     fit = fitted[0]
+    assert fit.sound and not any("no clustering" in text for text in fit.warnings)
     for name, truth in (("stream_ratio[0]", RATIO), ("stream_delay[0]", DELAY)):
         assert abs(fit.params[name] - truth) < 3 * fit.stderr[name] < truth
 
