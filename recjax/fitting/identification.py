@@ -117,18 +117,17 @@ def _without_clustering(objective: Any, found: Estimate, data: Any, cases: Array
     if isinstance(objective, FilterObjective):  # a fast kernel acts as noise
         noisy = (len(found.x) > len(objective.mapping.names)) | (objective.lanes(found.x[None]).pace[0] > 4)
         return objective.rate, background_log_likelihood(template, data, objective.rate, noisy)
-    each = [_independent(xp, stream) for stream in each_alone(data)]
-    return each[0][0], sum(best for _, best in each)
+    return objective.busy, sum(_independent(xp, stream) for stream in each_alone(data))
 
 
-def _independent(xp: Any, data: Any) -> tuple[Array, Array]:
-    """Likewise for one stream: negative binomial counts at each group's own rate, after its first report."""
+def _independent(xp: Any, data: Any) -> Array:
+    """The log-likelihood of negative binomial counts at each group's own rate, after its first report."""
     (widths, values), later = as_table(data), xp.cumsum(data.reported, axis=data.edges.ndim - 1) > 1
     used = (data.reported & later).reshape(values.shape)
     counts = xp.where(used, values, 0.0)
     means = widths * (counts.sum(axis=0) + 1e-9) / xp.maximum((widths * used).sum(axis=0), widths.min())
     best = independent_log_likelihood(counts, means, used, np.geomspace(0.01, 1e4, 30))
-    return objective.busy, xp.where(used.sum() >= _FEWEST_REPORTS, best, -np.inf)
+    return xp.where(used.sum() >= _FEWEST_REPORTS, best, -np.inf)
 
 
 def _of_filter(

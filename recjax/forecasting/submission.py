@@ -42,7 +42,9 @@ class Round(NamedTuple):
         if (chosen := date or min((day for day in found if day > after), default=None)) not in found:
             wanted = f"on {date}" if date else f"after the data, which end on {after}"
             raise InputError(f"The hub has no round {wanted}. Its rounds run from {min(found)} to {max(found)}.")
-        return found[str(chosen)]
+        for target in (one := found[str(chosen)]).targets():
+            one.settled(*target)
+        return one
 
     def targets(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         """Each target's metadata, with its task."""
@@ -57,9 +59,18 @@ class Round(NamedTuple):
                     return days
         return []
 
-    def last_horizon(self) -> int:
-        """The furthest that any target asks for."""
-        return max((step for task in self.tasks for step in choices(task["task_ids"], "horizon")), default=0)
+    def horizons(self) -> set[int]:
+        """All that any target asks for, and 0."""
+        return {0, *(step for task in self.tasks for step in choices(task["task_ids"], "horizon"))}
+
+    def settled(self, about: Mapping[str, Any], task: Mapping[str, Any]) -> dict[str, Any]:
+        """The task ids that all rows of a target share."""
+        found, ids = {self.column: self.date} | (about["target_keys"] or {}), task["task_ids"]
+        for name in ids.keys() - {*found, "location", "horizon", "target_end_date"}:
+            if len(allowed := choices(ids, name)) > 1:
+                raise InputError(f"The hub asks for forecasts by {name!r}, which recjax cannot write.")
+            found |= {name: allowed[0]} if allowed else {}
+        return found
 
 
 def choices(parent: Mapping[str, Any], name: str) -> list[Any]:
@@ -87,7 +98,7 @@ def submission(
             rows = _peaks(one.season(), task, first, about["target_type"] == "date")
         else:
             rows = iter(())
-        if parts := [pd.DataFrame({one.column: one.date} | (about["target_keys"] or {}) | part) for part in rows]:
+        if parts := [pd.DataFrame(one.settled(about, task) | part) for part in rows]:
             tables.append(_numbered(pd.concat(parts), task, sum(map(len, tables))))
         else:
             lacking.append(name)
@@ -207,7 +218,7 @@ def _check_values(rows: pd.DataFrame, ids: list[str], kind: str, rules: Mapping[
             _refuse(f"it needs {least} to {most} samples; raise paths=")
         if rows["output_type_id"].astype(str).str.len().max() > rules["output_type_id_params"].get("max_length", 99):
             _refuse("a sample's id is too long")
-    elif wanted := choices(rules, "output_type_id"):
+    elif kind not in ("mean", "median") and (wanted := choices(rules, "output_type_id")):
         required = rules["output_type_id"].get("required") or ()
         present = rows["output_type_id"].isin(required).groupby(each.ngroup()).sum()
         if not rows["output_type_id"].isin(wanted).all() or (present < len(required)).any():

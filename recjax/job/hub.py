@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 import recjax as rj
+from recjax.data import clock
 from recjax.data.streams import each_alone
 from recjax.forecasting.hubs import period_ends
 from recjax.forecasting.submission import CHANGES, Paths, Round, submission
 from recjax.job import Job, tables
 
+_DAYS = {"day": 1, "week": 7}
 _RECENT = 8  # periods; a place without a report of a stream in so many is not forecast in it
 _LATEST = 3  # periods between the data and a round, beyond which the data are called stale
 
@@ -44,11 +47,15 @@ class Hub:
         files = (folder / "target-data" / f"time-series.{suffix}" for suffix in ("parquet", "csv"))
         if (path := given.get("path") or next(filter(Path.is_file, files), None)) is None:
             raise rj.InputError(f"{folder} has no target-data/time-series.parquet or .csv. Name a file in data.path.")
-        columns, places, names = tables.titles(str(path)), folder / "auxiliary-data" / "locations.csv", {}
+        columns, places, names = tables.labels(str(path)), folder / "auxiliary-data" / "locations.csv", {}
         usual = {"by": "location", "versions": "as_of", "stream": "target", "count": "observation"}
         data: dict[str, Any] = {"path": str(path)} | {key: name for key, name in usual.items() if name in columns}
         if ends := [name for name in ("target_end_date", "date") if name in columns]:
             data["time"] = {"end": ends[0]}
+        tasks = (task for each in config["rounds"] for task in each["model_tasks"])
+        wanted = {about["target_id"] for task in tasks for about in task["target_metadata"]}
+        if set() < (kept := wanted & set(columns.get("target", ()))) < set(columns.get("target", ())):
+            data["where"] = {"target": sorted(kept)}
         if (date := job.config.reference_date) is not None:
             Round.of(config, "", str(date))
             data["known_on" if "versions" in data else "end"] = str(np.datetime64(str(date)) - np.timedelta64(1, "D"))
@@ -68,9 +75,20 @@ class Hub:
         if one.date not in ends[: _LATEST + 2]:
             raise rj.InputError(
                 f"The round of {one.date} does not end one of the {_LATEST + 1} periods after the data, which end on "
-                f"{ends[0]}. Update the data, or set reference_date."
+                f"{ends[0]}. Update the data, or set reference_date. Only such rounds can be written."
             )
-        return one, max(ends.index(one.date) + one.last_horizon(), int(np.searchsorted(ends, max(["", *one.season()]))))
+        days = period * clock.SECONDS[str(counts.time_unit)] / clock.SECONDS["day"]
+        for about, _ in one.targets():
+            if about["is_step_ahead"] and _DAYS.get(unit := about.get("time_unit"), None if unit else days) != days:
+                raise rj.InputError(f"The hub steps by the {unit}, and the data by {days:g} days. Set data.period.")
+        if sum(not stream.proportion for stream in counts.further or ()):
+            message = (
+                f"All of {counts.streams} are taken for one epidemic. Choose those of one disease with data.where."
+            )
+            warnings.warn(message, rj.RecjaxWarning, stacklevel=2)
+        return one, max(
+            ends.index(one.date) + max(one.horizons()), int(np.searchsorted(ends, max(["", *one.season()])))
+        )
 
     def noun(self, one: Round, stream: str) -> str:
         """What the hub calls a stream."""
@@ -80,7 +98,7 @@ class Hub:
         """The file, under model-output in the run's folder. `fit` may be a sampler's draws."""
         job, team, paths = self.job, str(self.job.config.team), len(ahead.samples)
         ends = period_ends(counts.edges[1:], counts.time_unit, counts.origin)
-        past = max(int(np.sum(ends >= min([one.date, *one.season()]))), 2)
+        past = max(int(np.sum(ends >= min([one.date, *one.season()]))), 1 - min(one.horizons()), 2)
         late = counts if counts.reports is not None else counts._replace(reports=counts.values[:, None])
         now, streams = rj.nowcast(job.key, fit, late, periods=past, paths=paths), {}
         days = period_ends(np.append(now.edges[1:], ahead.edges[1:]), counts.time_unit, counts.origin).tolist()

@@ -44,9 +44,9 @@ def on_periods(path: str, counts: rj.Counts) -> tuple[np.ndarray, list[str]]:
     return found[:, 0] if by is None else found, each[0][2]
 
 
-def titles(path: str) -> list[str]:
-    """The names of a table's columns."""
-    return _open(path).names
+def labels(path: str) -> dict[str, list[str]]:
+    """The distinct cells of each column."""
+    return {column.name: column.texts.tolist() for column in _open(path).columns}
 
 
 def versions(path: str, column: str, reading: dict[str, Any]) -> list[Any]:

@@ -28,10 +28,11 @@ def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Tab
     columns = [table.find(name, "stream") for name in options.stream or ()]
     named = len(columns) == 1 and columns[0].holds != "number"
     parts = _by_rows(table, columns[0], options, notes) if named else _by_columns(table, columns, options)
-    found, proportions, unknown = {}, [], None
-    for name, part, own in parts:
+    found, proportions, unknown, sources = {}, [], None, {}
+    for name, part, given in parts:
+        sources[name] = part, (own := dataclasses.replace(given, kind="counts"))
         try:
-            counts = read(part, dataclasses.replace(own, kind="counts"), Notes())
+            counts = read(part, own, Notes())
         except NothingKnown as error:
             unknown = error
             notes.warn(f"Left out the stream {quoted(name)}, of which nothing was known by {options.known_on}.")
@@ -39,11 +40,18 @@ def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Tab
         except InputError as error:
             raise InputError(f"In the stream {quoted(name)}: {error}") from None
         if _SCALED in counts.notes:
+            finer = read(part, dataclasses.replace(own, period=None), Notes()) if own.period else counts
+            if own.repeated == "sum" or len(finer.values) > len(counts.values):
+                raise InputError(f"The proportions of {quoted(name)} cannot be added up. Give one for each period.")
             proportions.append(name)
             counts = counts._replace(notes=tuple(note for note in counts.notes if "cases as counts" not in note))
         found[name] = counts
     if not found:
         raise unknown or InputError("No row names a stream. Choose another column with stream=.")
+    for name, counts in found.items():
+        if len(found) > 1 and name not in proportions and options.absent in ("zero", *[None] * counts.line_list):
+            part, own = sources[name]  # its periods without a row have no case, before and after its own rows too
+            found[name] = read(part, dataclasses.replace(own, **_window(list(found.values()), own)), Notes())
     order = sorted(found, key=lambda name: (name in proportions, -found[name].total * named))
     if order[0] in proportions:
         notes.warn(f"No stream holds counts, so {quoted(order[0])} is fitted and forecast as a count per million.")
@@ -54,6 +62,19 @@ def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Tab
             notes.append(note if shared else f"{note.removesuffix(text)}In {quoted(name)}: {text}")
     plain = {name: found[name]._replace(notes=() if name != order[0] else tuple(notes)) for name in order}
     return Counts.from_streams(plain, [name for name in order[1:] if name in proportions])
+
+
+def _window(streams: list[Counts], options: Options) -> dict[str, Any]:
+    """The `start` and `end` that take in every stream."""
+    ends = np.array([one.edges[[0, -1]] if one.origin is None else one.dates()[[0, -1]] for one in streams])
+    first, last = ends[:, 0].min(), ends[:, 1].max()
+    if streams[0].origin is not None:
+        day = last.astype("datetime64[D]")
+        first, last = str(first), str(day - np.timedelta64(1, "D") if day == last else last)
+    return {
+        "start": first if options.start is None else options.start,
+        "end": last if options.end is None else options.end,
+    }
 
 
 def _by_rows(table: Table, column: Column, options: Options, notes: Notes) -> Iterator[tuple[str, Table, Options]]:
@@ -87,7 +108,10 @@ def per_million(column: Column, table: Table, options: Options, notes: Notes) ->
     numeric = np.array([spellings.is_number(text) for text in column.texts], bool)
     distinct = dataclasses.replace(column, codes=np.arange(len(numeric)), rows=np.zeros(len(numeric), int))
     values = to_numbers(distinct.take(numeric), table, options.decimal)
-    if not np.any(values % 1 > 0) or np.any(values > 1):
+    fractions = np.any(values % 1 > 0)
+    if (fractions and np.any(values > 1)) or column.matches(r".*\d ?%").any():
+        raise InputError(f"{quoted(column.name)} holds neither counts nor proportions. Divide percentages by 100.")
+    if not fractions:
         return None
     notes.append(_SCALED)
     texts = column.texts.astype(object)

@@ -59,6 +59,22 @@ def test_a_proportion_is_pointed_to_a_stream():
         assert rj.read(table, stream="value").values[0] == 10_200
 
 
+def test_proportions_are_never_added_up_and_percentages_are_refused():
+    table = pd.DataFrame({"date": pd.date_range("2025-01-06", periods=21), "cases": 200, "share": 0.02})
+    with pytest.raises(rj.InputError, match="cannot be added up"):
+        rj.read(table, stream=["cases", "share"], period="week")
+    with pytest.raises(rj.InputError, match="by 100"):
+        rj.read(table.assign(share=1.14), stream=["cases", "share"])
+
+
+@pytest.mark.parametrize(("period", "periods"), [(None, 42), ("week", 6)])
+def test_a_sparse_stream_of_a_line_list_keeps_its_zeros(period, periods):
+    days = pd.date_range("2025-01-06", periods=42)
+    table = pd.DataFrame({"date": [*days.repeat(3), *days[[10, 14, 14, 20]]], "type": ["case"] * 126 + ["death"] * 4})
+    deaths = rj.read(table, stream="type", count=False, period=period, weeks="iso" if period else None).stream("death")
+    assert (deaths.total, deaths.reported.sum()) == (4, periods)
+
+
 def test_streams_must_share_their_periods():
     weekly, shifted = rj.Counts.from_bins([0, 7, 14], [1, 2]), rj.Counts.from_bins([1, 8, 15], [1, 2])
     with pytest.raises(rj.InputError, match="share their periods"):
