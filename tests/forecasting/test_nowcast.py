@@ -68,10 +68,9 @@ def test_a_delay_that_is_known_badly_widens_r_and_the_forecast(growing):
 
 
 def test_a_loaded_fit_to_late_reports_warns_of_counts_without_them(growing, tmp_path):
-    counts = growing.data if isinstance(growing, rj.Fit) else growing[0].data
-    fit = growing if isinstance(growing, rj.Fit) else growing[0]
+    fit = growing[1]
     fit.save(tmp_path / "fit.json")
-    found = rj.reproduction_number(rj.Fit.load(tmp_path / "fit.json"), counts._replace(reports=None))
+    found = rj.reproduction_number(rj.Fit.load(tmp_path / "fit.json"), fit.data._replace(reports=None))
     assert any("may be incomplete" in text for text in found.warnings)
 
 
