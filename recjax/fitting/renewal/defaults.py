@@ -74,7 +74,8 @@ _LEAST_DELAY = 5  # days, at which the prior on a free delay is centred if perio
 _TAIL = 3.0  # of the outliers: the least whole number at which they have a variance
 _WAVES = 78  # periods without a calendar, from which a series may hold several waves
 _SHARED_WAVES = 6.0  # years
-_BRIEF_ALPHA, _NO_DEPLETION = 0.1, {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
+_BRIEF_WIDTHS, _BRIEF_BACKGROUND = {"alpha": 0.1, "mu": 2.0}, 0.02
+_NO_DEPLETION = {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}  # for a shorter series
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
 _STREAM_DELAY = 2.0  # the prior standard deviation of a stream's delay, in `Scales.delay`
 _DELAY, _OTHER = 0.7, 1.0  # prior standard deviations of the kernel's times, and of any parameter not named here
@@ -184,6 +185,11 @@ def _span(counts: Counts) -> float:
     return min(np.ptp(edges := known_edges(counts)), np.diff(edges).sum())
 
 
+def when_brief(scales: Scales) -> Scales:
+    """A steady run of counts may be kept up by the background. Only waves show that it is not."""
+    return scales._replace(quiet=_BRIEF_BACKGROUND / _BACKGROUND * scales.quiet)
+
+
 def centred(model: Model, scales: Scales) -> Model:
     """The model at the priors' medians, where the search starts."""
     given, declared, size = model.params, declarations_of(model), group_count(model)
@@ -218,8 +224,8 @@ def prior_widths(mapping: Unconstrained, scales: Scales, brief: bool, power: flo
         width: Array = PRIORS[stem][1] if stem in PRIORS else _WIDTHS.get(stem, _OTHER)
         if stem == "season":
             width = _SEASON / np.sqrt(1 + int(index.partition(",")[0]))
-        elif stem == "alpha" and brief:
-            width = _BRIEF_ALPHA
+        elif stem in _BRIEF_WIDTHS and brief:
+            width = _BRIEF_WIDTHS[stem]
         elif stem.startswith("common_"):
             width /= np.sqrt(power)
         elif stem == "stream_delay":

@@ -189,7 +189,7 @@ def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalO
     power = 1.0 if own else min(defaults.MOST_GROUPS / len(scales.sizes), 1.0)
     objective = RenewalObjective(mapping, None, priors, power=power, few=few)
     widths = defaults.prior_widths(mapping, scales, brief and not own, power)
-    objective = _with_priors(objective, model, scales, widths)
+    objective = _with_priors(objective, model, defaults.when_brief(scales) if brief and not own else scales, widths)
     if is_traced(counts):
         return objective._replace(data=unlabelled(with_completeness(model, counts)), size=size)
     differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
