@@ -28,6 +28,7 @@ _CREDIBLE = 30.0  # late cases, at which an estimate has as much weight as what 
 _PRIOR_ERROR, _PRIOR_ROWS = 0.25, 3.0  # the relative error of what is still to come, and the periods that it is worth
 _BUSY = 10  # changes in a typical report, from which one without any is a pause
 _SHORT, _RARE = 0.5, 4.0  # a pause falls short by so much on the scale of logs, and by so many median errors
+_SETTLED = 0.1  # the usual growth at a delay, below which a doubling there mends an error
 _WILD = 25.0  # the squared standardised error at which a past one is cut off
 
 
@@ -125,7 +126,9 @@ def development(model: Model, counts: Counts) -> Development:
     age = xp.where(row[:, 0] + delays - 1 < last_step, delays - 1, xp.max((delay + 1) * valid, axis=1) - 1)
 
     before = _previous(xp, seen)
-    mended = before > 2 * seen + _BUSY  # an error in the data, and no part of how counts develop
+    settled = xp.nansum(seen - before, axis=(0, 2)) < _SETTLED * xp.nansum(before + 0 * seen, axis=(0, 2))
+    # An error in the data, and no part of how counts develop.
+    mended = (before > 2 * seen + _BUSY) | (settled[:, None] & (seen > 2 * before + _BUSY))
     before, after = (xp.where(xp.isnan(before + seen) | mended, 0.0, each) for each in (before, seen))
     weekdays = _weekdays(xp, before, after, steps, cycle)
     values, so_far = xp.take_along_axis(table, age[:, None].clip(0), axis=1)[:, 0], counts.values.reshape(age.shape)

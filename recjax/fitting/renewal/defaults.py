@@ -164,8 +164,8 @@ def has_waves(counts: Counts, scales: Scales) -> bool:
 
 
 def shows_depletion(counts: Counts, scales: Scales) -> bool:
-    """Groups share their waves. From a few, a fit would take their size for fixed, and end a larger one too early."""
-    if len(scales.sizes) > 1 and scales.year and not is_traced(counts.edges):
+    """Groups share their waves. From a few, a fit takes their size for fixed, against what a further stream shows."""
+    if counts.further and len(scales.sizes) > 1 and scales.year and not is_traced(counts.edges):
         return _span(counts) >= _SHARED_WAVES * scales.year
     return has_waves(counts, scales)
 
