@@ -76,9 +76,9 @@ def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) ->
     yield best[0], best[1], padded
     inflation = widening / fit.details.get("power", 1.0)
     least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
-    # However alike the groups are, they have one common drift. Widened too, its draws would make paths explode.
-    common = np.char.startswith(fit.free or [""], "common_") & ("common_slow_drift" in fit.free)
-    scale = np.where(common, inflation**-0.5, 1.0)[: len(x)]
+    # Widened draws of the common drifts, or of alpha far below 0, would make paths explode.
+    kept = ["common_slow_drift" in fit.free and name.startswith(("common_", "alpha")) for name in fit.free]
+    scale = np.where(kept, inflation**-0.5, 1.0)
     vectors = draw_vectors(random, fit, x, widening * covariance * np.outer(scale, scale))
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
     vectors = vectors[halves] if fit.sampled is None else vectors[1:]
