@@ -79,7 +79,7 @@ class Hub:
             )
         days = period * clock.SECONDS[str(counts.time_unit)] / clock.SECONDS["day"]
         for about, _ in one.targets():
-            if about["is_step_ahead"] and _DAYS.get(unit := about.get("time_unit"), None if unit else days) != days:
+            if about["is_step_ahead"] and (unit := about.get("time_unit")) and _DAYS.get(unit) != days:
                 raise rj.InputError(f"The hub steps by the {unit}, and the data by {days:g} days. Set data.period.")
         if sum(not stream.proportion for stream in counts.further or ()):
             message = (
