@@ -15,8 +15,9 @@ from recjax.core import Array, Pytree, as_finite, as_numbers, is_traced, static
 from recjax.data import clock
 from recjax.data.events import Events
 from recjax.data.groups import checked_names, checked_population
-from recjax.data.series import in_groups, in_periods, live_rows, with_tables
-from recjax.data.streams import Stream, each_alone, joined, position, together
+from recjax.data.series import in_groups, live_rows, with_tables
+from recjax.data.streams import Stream, each_alone, joined, position
+from recjax.data.triangles import latest_reports, widened
 from recjax.errors import InputError
 
 MAX_SPREAD = 50_000_000
@@ -159,7 +160,7 @@ class Counts(Pytree):
             )
         if series[0].reports is not None:
             delays = max(np.asarray(one.reports).shape[1] for one in series)
-            series = [one._replace(reports=_widened(np.asarray(one.reports), delays)) for one in series]
+            series = [one._replace(reports=widened(np.asarray(one.reports), delays)) for one in series]
         labels = {"notes": (), "line_list": any(one.line_list for one in series), "total_name": series[0].total_name}
         if series[0].origin is not None:
             earliest = min((str(one.origin) for one in series), key=np.datetime64)
@@ -283,41 +284,6 @@ def _checked_reports(reports: Any, values: Array) -> Array | None:
                 "reports as running totals over the delays, with NaN for those still to come."
             )
     return reports * 1.0
-
-
-def latest_reports(reports: np.ndarray) -> np.ndarray:
-    """The last entry of each period that is not NaN, if it has one."""
-    last = reports.shape[1] - 1 - np.argmax(~np.isnan(reports[:, ::-1]), axis=1, keepdims=True)
-    return np.take_along_axis(reports, last, axis=1)[:, 0]
-
-
-def as_known(counts: Counts, periods: int) -> Counts:
-    """The first so many periods, as they stood at the first report that held the last of them. On the host.
-
-    If no report is that old, the earliest one stands in.
-    """
-    if counts.further:
-        return together(counts, [as_known(one, periods) for one in each_alone(counts)])
-    if counts.reports is None:
-        return in_periods(counts, slice(periods))
-    lag = int(np.argmax(np.any(~np.isnan(counts.reports).swapaxes(0, 1).reshape(counts.reports.shape[1], -1), axis=1)))
-    counts = in_periods(counts, slice(periods))
-    reports = np.asarray(counts.reports)
-    steps = np.add.outer(np.arange(periods), np.arange(reports.shape[1])).reshape(
-        periods, -1, *[1] * (reports.ndim - 2)
-    )
-    known, old = np.where(steps < periods + lag, reports, np.nan), np.isnan(reports).all(axis=1)
-    values = np.where(
-        old, counts.values, latest_reports(reports[:, ::-1] if (none := np.isnan(known).all()) else known)
-    )
-    return counts._replace(values=values, reports=None if none else known, known_at=None)
-
-
-def _widened(reports: np.ndarray, delays: int) -> np.ndarray:
-    """With further delays, at which nothing changed up to the latest report."""
-    steps = np.add.outer(np.arange(len(reports)), np.arange(delays)).reshape(-1, delays, *[1] * (reports.ndim - 2))
-    latest = np.max(steps[:, : reports.shape[1]] * ~np.isnan(reports))
-    return np.where(steps <= latest, reports[:, np.minimum(np.arange(delays), reports.shape[1] - 1)], np.nan)
 
 
 def _counted(events: Events, edges: np.ndarray, groups: int) -> Array:

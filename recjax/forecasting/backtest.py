@@ -12,8 +12,8 @@ import numpy as np
 
 from recjax.core import Array, generator, whole
 from recjax.data import Counts, clock, in_groups, in_periods
-from recjax.data.counts import as_known
 from recjax.data.streams import each_alone
+from recjax.data.triangles import as_known
 from recjax.engine.binned import noise
 from recjax.engine.binned.filtering import Period
 from recjax.engine.host import counts_on_host

@@ -49,7 +49,8 @@ def from_table(table: Table, options: Options, notes: Notes, read: Callable[[Tab
     if not found:
         raise unknown or InputError("No row names a stream. Choose another column with stream=.")
     for name, counts in found.items():
-        if len(found) > 1 and name not in proportions and options.absent in ("zero", *[None] * counts.line_list):
+        zeros = options.absent == "zero" or (options.absent is None and counts.line_list)
+        if zeros and len(found) > 1 and name not in proportions:
             part, own = sources[name]  # its periods without a row have no case, before and after its own rows too
             found[name] = read(part, dataclasses.replace(own, **_window(list(found.values()), own)), Notes())
     order = sorted(found, key=lambda name: (name in proportions, -found[name].total * named))

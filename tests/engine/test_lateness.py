@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import recjax as rj
-from recjax.data.counts import as_known
+from recjax.data.triangles import as_known
 from recjax.engine.renewal.lateness import with_completeness
 from tests.renewal import late, triangle
 
