@@ -1,6 +1,7 @@
 """Code that runs both under a trace and on the host, where XLA's compiler would else take longer than the work."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,25 @@ def compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         return function(*arguments) if is_staged(arguments) else jax.tree.map(np.asarray, quick(*arguments))
+
+    return call
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On the host, the last two results are kept by a digest of the arguments. Callers must not change them."""
+    latest: dict[Any, Any] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_staged(arguments):
+            return function(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        digests = (hashlib.sha256(np.asarray(leaf, np.float64).tobytes()).digest() for leaf in leaves)
+        key = jnp.result_type(float), structure, *map(np.shape, leaves), *digests
+        latest[key] = found = latest.pop(key) if key in latest else function(*arguments)
+        for old in list(latest)[:-2]:
+            del latest[old]
+        return found
 
     return call
 

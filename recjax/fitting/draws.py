@@ -78,8 +78,8 @@ def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) ->
     least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
     # Widened draws of the common drifts, or of alpha far below 0, would make paths explode.
     kept = ["common_slow_drift" in fit.free and name.startswith(("common_", "alpha")) for name in fit.free]
-    scale = np.where(kept, inflation**-0.5, 1.0)
-    vectors = draw_vectors(random, fit, x, widening * covariance * np.outer(scale, scale))
+    explained = covariance[:, kept] @ np.linalg.pinv(covariance[kept][:, kept]) @ covariance[kept]
+    vectors = draw_vectors(random, fit, x, widening * (covariance - (1 - 1 / inflation) * explained))
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
     vectors = vectors[halves] if fit.sampled is None else vectors[1:]
     errors = ndtri((np.arange(len(vectors)) + 0.5) / len(vectors))  # unrelated to the draws, which are in no order

@@ -15,6 +15,8 @@ from recjax.job import Job
 
 # Before JAX 0.12, a CPU loop with a large body is ten times slower without this.
 _LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+# LLVM then takes twice as long over a filter of many groups and streams, unless it unrolls no loops.
+_NOT_UNROLLED = ",xla_cpu_disable_loop_unrolling=true"
 
 
 def prepare(job: Job, own_process: bool) -> None:
@@ -25,7 +27,7 @@ def prepare(job: Job, own_process: bool) -> None:
         return
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}{_NOT_UNROLLED * bool(job.config.get('hub'))}".strip()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
-from recjax.core.compiling import array_module
+from recjax.core.compiling import array_module, remembered
 from recjax.data import Counts
 from recjax.data.streams import each_alone, together
 from recjax.model import Model
@@ -109,8 +109,13 @@ def known_shares(model: Model, counts: Counts) -> Array:
 
 def development(model: Model, counts: Counts) -> Development:
     """A chain ladder that forgets old reports and pools the groups, each as far as would have served best so far."""
-    xp, cycle = array_module(counts), 1 if term(model.reporting, "weekdays", None) is None else 7
-    table = xp.reshape(counts.reports, (*counts.reports.shape[:2], -1))  # type: ignore[union-attr]
+    return _development(counts.reports, counts.values, 1 if term(model.reporting, "weekdays", None) is None else 7)
+
+
+@remembered
+def _development(reports: Array, current: Array, cycle: int) -> Development:
+    xp = array_module((reports, current))
+    table = xp.reshape(reports, (*reports.shape[:2], -1))
     periods, delays, groups = table.shape
     row, delay = np.arange(periods)[:, None, None], np.arange(delays)[:, None]
     latest = xp.max((row + delay) * (table == table))
@@ -131,7 +136,7 @@ def development(model: Model, counts: Counts) -> Development:
     mended = (before > 2 * seen + _BUSY) | (settled[:, None] & (seen > 2 * before + _BUSY))
     before, after = (xp.where(xp.isnan(before + seen) | mended, 0.0, each) for each in (before, seen))
     weekdays = _weekdays(xp, before, after, steps, cycle)
-    values, so_far = xp.take_along_axis(table, age[:, None].clip(0), axis=1)[:, 0], counts.values.reshape(age.shape)
+    values, so_far = xp.take_along_axis(table, age[:, None].clip(0), axis=1)[:, 0], current.reshape(age.shape)
     values = xp.where(xp.isnan(values + so_far), so_far, values)
     final, reached = values[rows.clip(0, periods - 1)], age[rows.clip(0, periods - 1)]
     judged = (seen == seen) & (reached > delay)

@@ -1,14 +1,11 @@
 """The recursion over a long catalogue, kept from one query to the next. It costs far more than any of them."""
 
-import hashlib
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array
-from recjax.core.compiling import is_staged, quickly_compiled
+from recjax.core.compiling import is_staged, quickly_compiled, remembered
 from recjax.data import Events, unlabelled
 from recjax.engine.summation import pairwise
 from recjax.model import Model
@@ -16,7 +13,7 @@ from recjax.model.tracing import is_opaque
 
 drawn_rows = quickly_compiled(pairwise.rows_for, vectorised=True)
 _run = quickly_compiled(lambda model, rows: jnp.stack(pairwise.run(model, rows)), vectorised=True)
-_LATEST: dict[Any, Array] = {}  # the last two results, by a digest of the model and the events
+_values = remembered(lambda model, events: _run(model, drawn_rows(model, events)))
 
 
 def known_values(model: Model, events: Events) -> Array | None:
@@ -24,10 +21,4 @@ def known_values(model: Model, events: Events) -> Array | None:
     single = pairwise.is_sampled(model, events) and not np.ndim(events.count)
     if not single or is_staged((model, events)) or is_opaque(model):
         return None
-    given = jax.tree.map(lambda leaf: np.array(leaf, np.float64), model), unlabelled(events)
-    digests = tuple(hashlib.sha256(np.asarray(leaf, np.float64).tobytes()).digest() for leaf in jax.tree.leaves(given))
-    key = jnp.result_type(float), jax.tree.structure(given), digests
-    _LATEST[key] = found = _LATEST.pop(key) if key in _LATEST else _run(given[0], drawn_rows(*given))
-    for old in list(_LATEST)[:-2]:
-        del _LATEST[old]
-    return found
+    return _values(jax.tree.map(lambda leaf: np.array(leaf, np.float64), model), unlabelled(events))

@@ -75,6 +75,7 @@ _TAIL = 3.0  # of the outliers: the least whole number at which they have a vari
 _WAVES = 78  # periods without a calendar, from which a series may hold several waves
 _SHARED_WAVES = 6.0  # years
 _BRIEF_WIDTHS, _BRIEF_BACKGROUND = {"alpha": 0.1, "mu": 2.0}, 0.02
+TIE = 2 / _BRIEF_BACKGROUND  # so that the background's share of a quiet period gains twice `spill` over `kappa`
 _NO_DEPLETION = {"depletion": 0.0, "waning": 1.0, "depleted": 1.0}
 _NO_SLOW_DRIFT = {"common_slow_drift": 0.0, "common_slow_persistence": 1.0}
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
@@ -189,9 +190,13 @@ def _span(counts: Counts) -> float:
     return min(np.ptp(edges := known_edges(counts)), np.diff(edges).sum())
 
 
-def when_brief(scales: Scales) -> Scales:
-    """A steady run of counts may be kept up by the background. Only waves show that it is not."""
-    return scales._replace(quiet=_BRIEF_BACKGROUND / _BACKGROUND * scales.quiet)
+def when_brief(scales: Scales, tied: bool) -> Scales:
+    """A steady run of counts may be kept up by the background. Only waves show that it is not.
+
+    Nor does it show whether a group's cases from outside stem from the background or from other groups. With the two
+    priors `tied`, the mode lies between those answers, and its intervals reach both.
+    """
+    return scales._replace(quiet=_BRIEF_BACKGROUND / _BACKGROUND * (1 + tied * TIE * _SPILL) * scales.quiet)
 
 
 def centred(model: Model, scales: Scales) -> Model:

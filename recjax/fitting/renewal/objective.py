@@ -59,6 +59,7 @@ class RenewalObjective(Objective):
         narrowing: A step along the basis, in half standard deviations of the prior in force; 0 if that has none.
         power: On the likelihood. Below 1 it allows for a model that is only roughly right (Miller and Dunson 2019).
         few: Whether filters for many vectors can run side by side. The search then begins with BHHH steps.
+        tied: Whether the prior's median of `mu` rises with `spill`.
         differenced: Whether those give all derivatives on the host, since the gradient is slow to compile.
     """
 
@@ -69,12 +70,13 @@ class RenewalObjective(Objective):
     power: float = static(1.0)
     few: bool = static(False)
     differenced: bool = static(False)
+    tied: bool = static(False)
 
     def log_likelihood(self, x: Array) -> Array:
         return log_likelihood(self.to_model(x), self.data)
 
     def log_prior(self, x: Array) -> Array:
-        deviations = (_sheared(self.mapping, self.busy, x) - self.centre) * self.precision
+        deviations = (_sheared(self, self.busy, x) - self.centre) * self.precision
         return super().log_prior(x) - jnp.sum(deviations**2) / 2
 
     def prior_at(self, x: Array) -> Array:
@@ -177,15 +179,17 @@ def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalO
     scales = Scales.of(counts, delay := defaults.known_delay(form, options.fixed))
     model = defaults.with_terms(form, counts, scales, delay, options)
     check_counts_pair(model, counts, stacked=True)
-    brief, own = not defaults.has_waves(counts, scales), form.transmission is not None
+    own = form.transmission is not None
+    brief = not own and not defaults.has_waves(counts, scales)
     fixed = options.fixed if own else defaults.held(counts, scales, options)
     mapping, series = unconstrain(model, fixed), np.size(counts.start)
     few = series * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
     priors, size = checked_priors(mapping, options.priors), array_module(counts).sum(counts.reported, dtype=float)
     power = 1.0 if own else min(defaults.MOST_GROUPS / len(scales.sizes), 1.0)
-    objective = RenewalObjective(mapping, None, priors, power=power, few=few)
-    widths = defaults.prior_widths(mapping, scales, brief and not own, power)
-    objective = _with_priors(objective, model, defaults.when_brief(scales) if brief and not own else scales, widths)
+    tied = brief and {"mu", "spill", "kappa"} <= set(mapping.names) and "mu" not in priors
+    objective = RenewalObjective(mapping, None, priors, power=power, few=few, tied=tied)
+    widths = defaults.prior_widths(mapping, scales, brief, power)
+    objective = _with_priors(objective, model, defaults.when_brief(scales, tied) if brief else scales, widths)
     if is_traced(counts):
         return objective._replace(data=unlabelled(with_completeness(model, counts)), size=size)
     differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
@@ -219,8 +223,12 @@ def _scaling(mapping: Unconstrained) -> np.ndarray:
     return np.array([name == "kappa" or is_link(mapping.template, name) for name in mapping.names], float)
 
 
-def _sheared(mapping: Unconstrained, busy: Array, x: Array) -> Array:
+def _sheared(objective: RenewalObjective, busy: Array, x: Array) -> Array:
     """The vector with the logs of the cases caused at the rate `busy`, in place of those of kappa and the links."""
+    mapping = objective.mapping
+    if objective.tied:
+        mu, spill, kappa = (entries_named(mapping, name) for name in ("mu", "spill", "kappa"))
+        x -= mu * jnp.log1p(defaults.TIE * jnp.exp(x[spill].mean() - x[kappa].mean()))
     scaling, rates = _scaling(mapping), busy * jnp.ones(max(group_count(mapping.template), 1))
     return x + scaling * jnp.log(mapping.to_model(x * (1 - scaling)).productivity(rates)).mean()
 
@@ -234,8 +242,8 @@ def _with_priors(objective: RenewalObjective, model: Model, scales: Scales, widt
     start = mapping.to_vector(defaults.centred(model, scales))
     if not entries_named(mapping, "alpha").any():  # the cases caused at the busy rate stay, whatever alpha is held at
         start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
-    centre, own = _sheared(mapping, scales.busy, start), entries_named(mapping, *objective.priors)
-    shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(mapping, scales.busy, start) if len(own) else np.eye(0)
+    centre, own = _sheared(objective, scales.busy, start), entries_named(mapping, *objective.priors)
+    shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(objective, scales.busy, start) if len(own) else np.eye(0)
     given = jnp.where(own, jnp.inf, widths)
     for name, prior in objective.priors.items():
         if isinstance(prior, Normal):
