@@ -46,6 +46,12 @@ def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covarianc
     return x + np.vstack([np.zeros((1, len(x))), offsets, -offsets[:-1]])
 
 
+def narrowed(covariance: np.ndarray, chosen: np.ndarray, factor: float) -> np.ndarray:
+    """With that of the `chosen` entries times `factor`. The others keep their distribution given those."""
+    explained = covariance[:, chosen] @ np.linalg.pinv(covariance[chosen][:, chosen]) @ covariance[chosen]
+    return covariance - (1 - factor) * explained
+
+
 def _least_plausible(fit: Fit, best: float, free: int, inflation: float = 1.0) -> float:
     """The log-likelihood below which the data rule out a draw. With few data, normal draws can land anywhere."""
     return -np.inf if fit.sampled is not None else best - inflation * chdtri(max(free, 1), 1e-4) / 2
@@ -77,9 +83,8 @@ def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) ->
     inflation = widening / fit.details.get("power", 1.0)
     least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
     # Widened draws of the common drifts, or of alpha far below 0, would make paths explode.
-    kept = ["common_slow_drift" in fit.free and name.startswith(("common_", "alpha")) for name in fit.free]
-    explained = covariance[:, kept] @ np.linalg.pinv(covariance[kept][:, kept]) @ covariance[kept]
-    vectors = draw_vectors(random, fit, x, widening * (covariance - (1 - 1 / inflation) * explained))
+    kept = np.array([name.startswith(("common_", "alpha")) for name in fit.free], bool) & (widening > 1)
+    vectors = draw_vectors(random, fit, x, widening * narrowed(covariance, kept, 1 / inflation))
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
     vectors = vectors[halves] if fit.sampled is None else vectors[1:]
     errors = ndtri((np.arange(len(vectors)) + 0.5) / len(vectors))  # unrelated to the draws, which are in no order
