@@ -31,16 +31,21 @@ def fit_filter(counts: Counts, model: Model, options: Options, test: bool = True
         brief = search(plain, min(options.limit, _BRIEF), test=False)
         plain = plain._replace(starts=np.vstack([brief.x, plain.starts]))
         noisy = search(objective := plain.with_noise(counts), options.limit, test=test)
-        if options.overdispersion or _needs_noise(objective, noisy, brief.log_likelihood):
+        # With noise, the filter's errors give the likelihood narrow spikes, on which a search stalls.
+        doubtful = noisy.status != Status.CONVERGED and brief.status == Status.CONVERGED
+        if options.overdispersion or _needs_noise(objective, noisy, brief.log_likelihood, 1 + doubtful):
             return _described(counts, objective, noisy, brief.log_likelihood)
     found = search(plain, options.limit, test=test)
     return _described(counts, plain, found, found.log_likelihood)
 
 
-def _needs_noise(objective: FilterObjective, found: Estimate, plain_value: float) -> bool:
-    """The likelihood-ratio test at 0.1%. Three of the parameters are at a limit, and each counts as a half."""
+def _needs_noise(objective: FilterObjective, found: Estimate, plain_value: float, times: float = 1) -> bool:
+    """The likelihood-ratio test at 0.1%, or at some `times` its critical value.
+
+    Three of the parameters are at a limit, and each counts as a half.
+    """
     added = len(found.x) - len(objective.mapping.names)
-    return bool(added and 2 * (found.log_likelihood - plain_value) > chdtri(added - 1.5, 0.001))
+    return bool(added and 2 * (found.log_likelihood - plain_value) > times * chdtri(added - 1.5, 0.001))
 
 
 def _described(counts: Counts, objective: FilterObjective, found: Estimate, plain_value: float) -> Fit:
