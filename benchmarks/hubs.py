@@ -22,16 +22,15 @@ from recjax.fitting.objective import Options
 from recjax.fitting.renewal.defaults import PRIORS
 
 SEASONS = ("influenza 2023-24", "influenza 2024-25", "COVID-19")
-_SLOW: dict[str, Any] = {"priors": {"common_slow_drift": PRIORS["common_slow_drift"]}}
 VARIANTS: dict[str, dict[str, Any]] = {
     "the defaults": {},
-    "with the slow common drift": _SLOW,
-    "with it, without alpha": _SLOW | {"fixed": {"alpha": 0.0}},
-    "with it, without the season": _SLOW | {"fixed": {"season": 0.0}},
-    "with it, without own drifts": _SLOW | {"fixed": {"drift": 0.0, "slow_drift": 0.0}},
-    "with it, without the brief common drift": _SLOW | {"fixed": {"common_drift": 0.0}},
-    "with it, without coupling": _SLOW | {"fixed": {"spill": 0.0}},
-    "with it and depletion": {"priors": _SLOW["priors"] | {"depletion": PRIORS["depletion"]}},
+    "without alpha": {"fixed": {"alpha": 0.0}},
+    "without the season": {"fixed": {"season": 0.0}},
+    "without own drifts": {"fixed": {"drift": 0.0, "slow_drift": 0.0}},
+    "without the common drift": {"fixed": {"common_drift": 0.0}},
+    "without coupling": {"fixed": {"spill": 0.0}},
+    "with the slow common drift": {"priors": {"common_slow_drift": PRIORS["common_slow_drift"]}},
+    "with depletion": {"priors": {"depletion": PRIORS["depletion"]}},
 }
 _REFIT = 8  # weeks
 _COLUMNS = {"date": "target_end_date", "value": "observation"}

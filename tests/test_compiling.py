@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import recjax as rj
+from recjax.core.compiling import remembered
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 WEEKS = np.arange(0, 351, 7)
@@ -92,3 +93,13 @@ def test_a_study_sees_a_change_in_what_its_function_closes_over(size):
     for value in (1.0, 2.0):
         table[-1] = value
         assert rj.study(jax.random.key(0), last, 2)["value"].tolist() == [value] * 2
+
+
+def test_a_remembered_result_is_reused_only_for_equal_arguments():
+    calls, values = [], np.arange(4.0)
+    doubled = remembered(lambda x: calls.append(x) or 2 * x)
+    assert doubled(values) is doubled(values.copy())
+    assert doubled(values.reshape(2, 2)).shape == (2, 2)
+    values[0] = 5
+    assert (doubled(values)[0], len(calls)) == (10, 3)
+    assert jax.grad(doubled)(1.0) == 2

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 _GROWTH = np.sinh(np.linspace(-2.5, 2.5, 201))  # log growth in a mean delay, at which R is tabulated
 
+_Z = ndtri(0.95)
+_STEADY = 3.0  # the highest decile of the total over the lowest, from which its waves show the background
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Reproduction:
@@ -120,6 +123,14 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
     if len(lags) > 1:
         mean, variance = _by_infection(mean, variance, lags)
     logs, found = np.stack([mean, np.sqrt(variance)], axis=1), found + doubts_of(fit, counts, "R")
+    if _may_be_spread(fit, counts, logs):
+        low, high = np.exp(logs[:, 0] - _Z * logs[:, 1]), np.exp(logs[:, 0] + _Z * logs[:, 1]) + fit.background_share
+        logs = np.stack([np.log(low * high) / 2, np.log(high / low) / (2 * _Z)], axis=1)
+        found.append(
+            f"The fit puts {fit.background_share:.0%} of the cases down to the background, but a steady total cannot "
+            "tell that from infection between groups, which would raise R by as much. R's intervals span both. "
+            "Fix mu or spill if you know either."
+        )
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
             f"R rests on a generation time of {fit.mean_delay:.3g} {counts.time_unit or 'time unit'}s that was fitted "
@@ -129,6 +140,16 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
         warnings.warn(message, RecjaxWarning, stacklevel=2)
     labels = counts.groups, counts.time_unit, counts.origin
     return Reproduction(counts.edges, *labels, tuple(found), logs.reshape(2, 2, *counts.values.shape), table)
+
+
+def _may_be_spread(fit: Fit, counts: Counts, logs: np.ndarray) -> bool:
+    """Whether the posterior may have a second mode, beyond R's intervals, at which `spill` replaces the background."""
+    if not {"mu", "spill"} <= set(fit.free) - set(fit.details.get("priors", ())):
+        return False
+    complete = counts.reported.sum(axis=1) >= np.median(counts.reported.sum(axis=1))
+    quiet, busy = np.quantile(np.nansum(counts.values, axis=1)[complete], [0.1, 0.9])
+    room = np.median(np.exp(logs[1, 0]) * np.expm1(_Z * logs[1, 1]))
+    return bool(busy < _STEADY * quiet and fit.background_share > room)
 
 
 def _lags(model: Model, counts: Counts) -> np.ndarray:

@@ -134,7 +134,7 @@ def _checked(
     late: bool = False,
 ) -> CountCheck:
     """`each` is the log-probability of each count. `late` says whether the law allows for late reports."""
-    observed, random = np.asarray(counts.values, np.float64), np.random.default_rng([seed, _STREAM])
+    observed, random = np.array(counts.values, np.float64), np.random.default_rng([seed, _STREAM])
     below, up_to = law.cdf(observed - 1), law.cdf(observed)
     pit = np.where(counts.reported & judged, below + random.random(below.shape) * (up_to - below), np.nan)
     residuals, known = ndtri(np.clip(pit, 1e-15, 1 - 1e-15)), np.isfinite(pit)

@@ -20,6 +20,7 @@ DRAWS = 64
 WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
 _ALIKE = 2.0  # on the parameters' covariance: groups share more than their drift, so each adds less than it seems
 _IN_COMMON = 0.5  # of the variance of a late period's completeness, with those of the other periods and groups
+_EXPLOSIVE = ("alpha", "drift", "slow_drift", "jump_rate", "common_")  # widened draws of these make paths run away
 _SHRINKING = (1.0, 0.5, 0.2, 0.0)
 
 
@@ -82,8 +83,7 @@ def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) ->
     yield best[0], best[1], padded
     inflation = widening / fit.details.get("power", 1.0)
     least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
-    # Widened draws of the common drifts, or of alpha far below 0, would make paths explode.
-    kept = np.array([name.startswith(("common_", "alpha")) for name in fit.free], bool) & (widening > 1)
+    kept = np.array([name.startswith(_EXPLOSIVE) for name in fit.free], bool) & (widening > 1)
     vectors = draw_vectors(random, fit, x, widening * narrowed(covariance, kept, 1 / inflation))
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
     vectors = vectors[halves] if fit.sampled is None else vectors[1:]

@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 import recjax as rj
 from recjax.data import clock
 from recjax.data.streams import each_alone
+from recjax.errors import first_few
 from recjax.forecasting.hubs import period_ends
 from recjax.forecasting.submission import CHANGES, Paths, Round, submission
 from recjax.job import Job, tables
@@ -108,7 +109,10 @@ class Hub:
             watched = alone.reported[-_RECENT:].any(axis=0)
             places |= {group: group for group, seen in zip(counts.groups or (), watched, strict=True) if seen}
             if not watched.all():
-                job.notes.append(f"The submission has {name!r} for {watched.sum()} places; the rest report none now.")
+                silent = [self.names.get(group, group) for group in counts.groups or () if group not in places]
+                job.notes.append(
+                    f"The submission leaves out {name!r} for {first_few(silent)}, with no report in {_RECENT} periods."
+                )
             each = {label: np.hstack([part.of(group).samples for part in parts]) for label, group in places.items()}
             streams[name] = Paths(days, each)
         people: dict[Any, float] = {}

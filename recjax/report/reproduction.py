@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 import recjax as rj
+from recjax.errors import first_few
 from recjax.fitting.sampling import Draws
 from recjax.fitting.soundness import may_be_incomplete
 from recjax.forecasting.hubs import check_label
@@ -26,9 +27,10 @@ _TRENDS = {
     -1: "falling",
 }
 _FED, _DOUBTFUL, _ABSENT = "kept up by cases from outside", "perhaps incomplete", "absent"
-_WORDS = (*_TRENDS.values(), _FED, _DOUBTFUL, _ABSENT)
+_LIFTED = "rising with the help of cases from outside"
+_WORDS = (*_TRENDS.values(), _LIFTED, _FED, _DOUBTFUL, _ABSENT)
 _SILENT = 3  # mean delays without a case, after which nothing shows R
-_CLOSE_UP = 80  # periods
+_CLOSE_UP, _UNHEARD = 80, 4  # periods
 
 
 def add_reproduction(
@@ -48,6 +50,13 @@ def add_reproduction(
     except rj.InputError as error:
         report.warn(f"{table.name} was not written. {error}")
     counts = counts._replace(groups=names or counts.groups)
+    unheard = counts.reported.reshape(len(counts.values), -1)[-_UNHEARD:].sum(axis=0) == 0
+    if counts.groups and unheard.any():
+        silent = first_few(np.array(counts.groups)[unheard].tolist())
+        report.warn(
+            f"The last {_UNHEARD} {report.period}s have no report from {silent}. R and any nowcast or forecast there "
+            "come from earlier reports and the other groups, and totals include them."
+        )
     bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
     trends = _trends(fit, counts, latest[1], rising)
@@ -127,15 +136,27 @@ def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -
     local = r * imported / (cases + 1e-9)  # the share of local cases that imported ones cause
     fed = np.ravel(fit.background_share + local > (1 - r) / 2)
     absent, doubtful = _silence(counts) > _SILENT * fit.mean_delay, may_be_incomplete(counts, fit.warnings)
-    found = []
+    risen, found = _has_risen(counts, -recent.start), []
     for k, probability in enumerate(rising):
         words = next(words for least, words in _TRENDS.items() if probability > least)
         if probability <= 0.75 and doubtful:
             words = _DOUBTFUL
+        elif probability <= 0.75 and fed[k] and risen[k]:
+            words = _LIFTED
         elif "falling" in words and fed[k]:
             words = _FED
         found.append(_ABSENT if absent[k] else words)
     return found
+
+
+def _has_risen(counts: rj.Counts, periods: int) -> np.ndarray:
+    """For each group, whether so many last periods hold clearly more cases than those before. Days go by the week."""
+    periods += -periods % 7 * (counts.time_unit == "day" and np.median(np.diff(counts.edges)) == 1)
+    values = counts.values.reshape(len(counts.values), -1)
+    periods = min(periods, len(values) // 2)
+    pairs = values[len(values) - 2 * periods :].reshape(2, periods, values.shape[1])
+    before, after = np.nansum(pairs + 0 * pairs[::-1], axis=1)
+    return after - before > np.maximum(0.1 * before, 3 * np.sqrt(before + after))
 
 
 def _silence(counts: rj.Counts) -> np.ndarray:

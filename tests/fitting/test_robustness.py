@@ -8,6 +8,7 @@ import recjax as rj
 from recjax.experiments.calibration import HIGH, LOW, judged
 from recjax.experiments.shared.monte_carlo import is_plausible
 from recjax.experiments.shared.outbreaks import KINDS
+from recjax.fitting.draws import narrowed
 from tests.fitting.test_binned import said
 from tests.renewal import by_cori, held, weeks
 
@@ -114,6 +115,42 @@ def test_hundreds_of_groups_are_forecast_as_well_as_few():
     assert rj.log_likelihood(fit.model, fit.data) == pytest.approx(fit.log_likelihood)
     assert ahead.of().quantile(0.5)[0] == pytest.approx(rows[-1].sum(), rel=0.1)
     assert np.mean((low <= rows[-1]) & (rows[-1] <= high)) > 0.85
+
+
+def districts(seed, r, outside, spread, first):
+    """Forty weeks of a branching process in 40 unequal districts, of whose offspring the share `spread` go anywhere."""
+    random = np.random.default_rng(seed)
+    sizes = random.dirichlet(np.ones(40))
+    rows = [random.poisson(first * sizes)] * 2
+    for _ in range(60):
+        due = 0.7 * rows[-1] + 0.3 * rows[-2]
+        mean = r * ((1 - spread) * due + spread * sizes * due.sum())
+        rows.append(random.poisson(random.gamma(2 * mean + 1e-12, 0.5) + outside * sizes))
+    return rj.fit(weeks(rows[-40:]), generation_time=(9.0, 4.0))
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+@pytest.mark.parametrize(("r", "outside", "spread"), [(0.85, 300, 0.0), (0.5, 1000, 0.0), (1.0, 0, 0.5)])
+def test_r_is_not_confident_of_where_cases_from_outside_a_group_stem_from(r, outside, spread):
+    found = rj.reproduction_number(districts(0, r, outside, spread, 2000))
+    low, _, high = found.quantile()
+    assert np.mean((low < r) & (r < high)) > 0.85
+    assert spread == 0 or any("infection between groups" in text for text in found.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_few_cases_in_many_groups_give_no_wild_forecast():
+    fit = districts(0, 0.4, 2, 0.0, 0)
+    assert rj.forecast(KEY, fit, horizon=4).of().quantile(0.95)[-1] < 3 * fit.data.values.sum(axis=1).max()
+
+
+def test_narrowing_some_draws_keeps_the_law_of_the_others_given_them():
+    root, chosen = np.random.default_rng(0).normal(size=(5, 5)), np.array([True, False, True, False, False])
+    before, after = root @ root.T, narrowed(root @ root.T, chosen, 0.25)
+    np.testing.assert_allclose(after[chosen][:, chosen], before[chosen][:, chosen] / 4)
+    np.testing.assert_allclose(np.linalg.inv(after)[~chosen], np.linalg.inv(before)[~chosen])
 
 
 @pytest.mark.long_running
