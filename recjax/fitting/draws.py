@@ -38,12 +38,18 @@ def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The estimate and `DRAWS - 1` draws: a sampler's, or else normal ones in mirrored pairs."""
+    """The estimate and `DRAWS - 1` draws: a sampler's, or else normal ones in mirrored pairs.
+
+    Each half of the pairs is a Latin hypercube. Among so few independent draws, a rare one would weigh far too much.
+    """
     if fit.sampled is not None:
         drawn = np.resize(random.permutation(fit.sampled), (DRAWS - 1, fit.sampled.shape[1]))
         return np.vstack([x, np.pad(drawn, [(0, 0), (0, len(x) - drawn.shape[1])])])
     variances, axes = np.linalg.eigh(covariance)
-    offsets = random.standard_normal((DRAWS // 2, len(x))) * np.sqrt(np.clip(variances, 0, WIDEST**2)) @ axes.T
+    sizes = ndtri(0.5 + (np.arange(DRAWS // 4) + 0.5) / (DRAWS // 2))[:, None]
+    normal = random.permuted(np.tile(sizes / np.sqrt(np.mean(sizes**2)), (2, 1, len(x))), axis=1)
+    normal = np.concatenate(normal * random.choice([-1, 1], normal.shape))
+    offsets = normal @ (axes * np.sqrt(np.clip(variances, 0, WIDEST**2)) @ axes.T)
     return x + np.vstack([np.zeros((1, len(x))), offsets, -offsets[:-1]])
 
 
