@@ -6,12 +6,14 @@ from pathlib import Path
 
 # Two workers share two cores, where the spinning threads of a BLAS only slow each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # else each operation carries pytest's deep stack
 
 import jax
 import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 30, 30)  # tracing makes many objects and little garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -21,6 +21,7 @@ from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.renewal.smoothing import log_reproduction
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.draws import tracks
+from recjax.fitting.renewal.defaults import Scales, has_waves
 from recjax.fitting.result import Fit, counts_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
 from recjax.model import Model, belongs, over_groups
@@ -127,9 +128,9 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
         low, high = np.exp(logs[:, 0] - _Z * logs[:, 1]), np.exp(logs[:, 0] + _Z * logs[:, 1]) + fit.background_share
         logs = np.stack([np.log(low * high) / 2, np.log(high / low) / (2 * _Z)], axis=1)
         found.append(
-            f"The fit puts {fit.background_share:.0%} of the cases down to the background, but a steady total cannot "
-            "tell that from infection between groups, which would raise R by as much. R's intervals span both. "
-            "Fix mu or spill if you know either."
+            f"The fit puts {fit.background_share:.0%} of the cases down to the background, but steady counts can "
+            f"hardly tell that from infection{' between groups' * ('spill' in fit.free)}, which would raise R by as "
+            "much. R's intervals span both. Fix mu if you know it."
         )
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
@@ -143,11 +144,14 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
 
 
 def _may_be_spread(fit: Fit, counts: Counts, logs: np.ndarray) -> bool:
-    """Whether the posterior may have a second mode, beyond R's intervals, at which `spill` replaces the background."""
-    if not {"mu", "spill"} <= set(fit.free) - set(fit.details.get("priors", ())):
+    """Whether the posterior may have a second mode, above R's intervals, at which infection replaces the background."""
+    values, open_ = counts.values.reshape(len(counts.values), -1), set(fit.free) - set(fit.details.get("priors", ()))
+    if not {"mu", "spill" if values.shape[1] > 1 else "drift"} <= open_:
         return False
-    complete = counts.reported.sum(axis=1) >= np.median(counts.reported.sum(axis=1))
-    quiet, busy = np.quantile(np.nansum(counts.values, axis=1)[complete], [0.1, 0.9])
+    if values.shape[1] == 1 and has_waves(counts, Scales.of(counts, None)):  # its autocorrelation then tells
+        return False
+    reports = np.sum(values == values, axis=1)
+    quiet, busy = np.quantile(np.nansum(values, axis=1)[reports >= np.median(reports[reports > 0])], [0.1, 0.9])
     room = np.median(np.exp(logs[1, 0]) * np.expm1(_Z * logs[1, 1]))
     return bool(busy < _STEADY * quiet and fit.background_share > room)
 

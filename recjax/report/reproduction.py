@@ -27,8 +27,8 @@ _TRENDS = {
     -1: "falling",
 }
 _FED, _DOUBTFUL, _ABSENT = "kept up by cases from outside", "perhaps incomplete", "absent"
-_LIFTED = "rising with the help of cases from outside"
-_WORDS = (*_TRENDS.values(), _LIFTED, _FED, _DOUBTFUL, _ABSENT)
+_LIFTED, _UNREPORTED = "rising with the help of cases from outside", "not reported lately"
+_WORDS = (*_TRENDS.values(), _LIFTED, _FED, _DOUBTFUL, _ABSENT, _UNREPORTED)
 _SILENT = 3  # mean delays without a case, after which nothing shows R
 _CLOSE_UP, _UNHEARD = 80, 4  # periods
 
@@ -50,16 +50,17 @@ def add_reproduction(
     except rj.InputError as error:
         report.warn(f"{table.name} was not written. {error}")
     counts = counts._replace(groups=names or counts.groups)
+    bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
+    latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
+    trends = _trends(fit, counts, latest[1], rising)
     unheard = counts.reported.reshape(len(counts.values), -1)[-_UNHEARD:].sum(axis=0) == 0
     if counts.groups and unheard.any():
+        trends = [_UNREPORTED if gone else words for words, gone in zip(trends, unheard, strict=True)]
         silent = first_few(np.array(counts.groups)[unheard].tolist())
         report.warn(
             f"The last {_UNHEARD} {report.period}s have no report from {silent}. R and any nowcast or forecast there "
             "come from earlier reports and the other groups, and totals include them."
         )
-    bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
-    latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
-    trends = _trends(fit, counts, latest[1], rising)
     report.result["reproduction"] = {
         "levels": [0.05, 0.5, 0.95],
         "latest": latest.T,

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import recjax as rj
+from recjax.fitting.binned import fit as binned
+from recjax.fitting.optimiser import Status
 from tests.binned import TRUTH, at_truth, simulated, with_values
 
 fit_plain = partial(rj.fit, method="filter")
@@ -34,6 +36,18 @@ def test_the_default_keeps_the_plain_model_only_where_it_suffices(noisy, counts)
     assert rj.fit(clean).params == fit_plain(clean).params
     wild = with_values(noisy, np.round(noisy.values * np.exp(2 * np.sin(np.arange(150) / 3))))
     assert rj.fit(wild).method == "renewal"
+
+
+@pytest.mark.parametrize(("status", "noisy"), [(Status.CONVERGED, True), (Status.STALLED, False)])
+def test_a_search_with_noise_that_stalls_needs_more_evidence(counts, fit, monkeypatch, status, noisy):
+    def search(objective, *arguments, **options):
+        found = real(objective, *arguments, **options)
+        with_noise = len(found.x) > len(objective.mapping.names)
+        return found._replace(log_likelihood=fit.log_likelihood + 15, status=status) if with_noise else found
+
+    real = binned.search
+    monkeypatch.setattr(binned, "search", search)
+    assert bool(fit_plain(counts).details["overdispersion"]) == noisy
 
 
 def test_the_spread_averages_its_draws_and_warns(counts):

@@ -30,6 +30,15 @@ def test_one_backlog_is_named_and_leaves_the_forecast_alone(size):
     np.testing.assert_allclose(rj.forecast(KEY, fit).quantile(0.5), 50, rtol=0.15)
 
 
+def test_a_short_steady_series_leaves_r_open_unless_the_background_is_known():
+    counts = weeks(np.random.default_rng(0).poisson(200, 40))
+    found = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY))
+    low, _, high = found.quantile()[:, -1]
+    assert low < 0.6 < 1 < high and "span both" in " ".join(found.warnings)
+    known = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, fixed={"mu": 20.0}))
+    assert known.quantile(0.95)[-1] < 0.6 and "span both" not in " ".join(known.warnings)
+
+
 def test_a_lasting_step_is_followed_and_not_taken_for_outliers():
     values = np.random.default_rng(0).poisson(np.where(np.arange(50) < 38, 30, 600))
     assert rj.forecast(KEY, rj.fit(weeks(values), generation_time=WEEKLY)).quantile(0.5)[0] == pytest.approx(

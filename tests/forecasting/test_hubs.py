@@ -14,7 +14,7 @@ from recjax.cli import main
 from recjax.data import in_periods
 from recjax.forecasting.scores import sample_scores
 from recjax.report import Report
-from recjax.report.reproduction import add_reproduction
+from recjax.report.reproduction import _trends, add_reproduction
 from tests.release.record import assert_keeps_released_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
@@ -56,6 +56,21 @@ def test_the_report_leads_with_r_for_each_group(places, places_fit, tmp_path):
     page = (tmp_path / "run" / "report.html").read_text()
     assert page.index("Are cases rising?") < page.index("<h2>Estimates")
     assert len(pd.read_csv(tmp_path / "run" / "reproduction.csv")) == 150
+
+
+def test_the_report_names_a_group_that_stopped_reporting(places, places_fit, tmp_path):
+    values, report = places.values.copy(), Report("R")
+    values[-5:, 1] = np.nan
+    add_reproduction(report, places_fit, places._replace(values=values), tmp_path / "r.csv")
+    assert "not reported lately in 1" in report.lead
+    assert "no report from 02" in " ".join(report.warnings)
+
+
+def test_cases_that_rise_on_a_background_are_not_called_steady(places, places_fit):
+    fed = dataclasses.replace(places_fit, background_share=0.4)
+    rising = places._replace(values=np.outer(1.2 ** np.maximum(np.arange(50) - 40, 0), [100, 100, 0]).round() + 50)
+    found = _trends(fed, rising, np.full(3, 0.8), np.array([0.05, 0.95, 0.05]))
+    assert found == ["rising with the help of cases from outside", "rising", "kept up by cases from outside"]
 
 
 def test_a_group_named_like_a_formula_costs_only_the_csv(places, places_fit, tmp_path):
