@@ -24,7 +24,7 @@ from recjax.fitting.draws import tracks
 from recjax.fitting.renewal.defaults import Scales, has_waves
 from recjax.fitting.result import Fit, counts_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
-from recjax.model import Model, belongs, over_groups
+from recjax.model import Model, belongs, is_link, over_groups
 from recjax.model.variation import gamma_delay, term
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
         logs = np.stack([np.log(low * high) / 2, np.log(high / low) / (2 * _Z)], axis=1)
         found.append(
             f"The fit puts {fit.background_share:.0%} of the cases down to the background, but steady counts can "
-            f"hardly tell that from infection{' between groups' * ('spill' in fit.free)}, which would raise R by as "
+            f"hardly tell that from infection{' between groups' * (len(counts.groups or ()) > 1)}, which would raise R by as "
             "much. R's intervals span both. Fix mu if you know it."
         )
     if any(belongs(name, fit.model.kernel) for name in fit.free):
@@ -145,10 +145,13 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
 
 def _may_be_spread(fit: Fit, counts: Counts, logs: np.ndarray) -> bool:
     """Whether the posterior may have a second mode, above R's intervals, at which infection replaces the background."""
-    values, open_ = counts.values.reshape(len(counts.values), -1), set(fit.free) - set(fit.details.get("priors", ()))
-    if not {"mu", "spill" if values.shape[1] > 1 else "drift"} <= open_:
-        return False
-    if values.shape[1] == 1 and has_waves(counts, Scales.of(counts, None)):  # its autocorrelation then tells
+    values = counts.values.reshape(len(counts.values), -1)
+    free, given = ({name.partition("[")[0] for name in names} for names in (fit.free, fit.details.get("priors", ())))
+    if values.shape[1] > 1:
+        replaceable = any(is_link(fit.model, name) for name in fit.free)
+    else:  # the autocorrelation of a long series tells
+        replaceable = "drift" in free and not has_waves(counts, Scales.of(counts, None))
+    if not replaceable or "mu" not in free - given:
         return False
     reports = np.sum(values == values, axis=1)
     quiet, busy = np.quantile(np.nansum(values, axis=1)[reports >= np.median(reports[reports > 0])], [0.1, 0.9])

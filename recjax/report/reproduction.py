@@ -29,6 +29,7 @@ _TRENDS = {
 _FED, _DOUBTFUL, _ABSENT = "kept up by cases from outside", "perhaps incomplete", "absent"
 _LIFTED, _UNREPORTED = "rising with the help of cases from outside", "not reported lately"
 _WORDS = (*_TRENDS.values(), _LIFTED, _FED, _DOUBTFUL, _ABSENT, _UNREPORTED)
+_SLIGHT = 0.1  # a share of the cases
 _SILENT = 3  # mean delays without a case, after which nothing shows R
 _CLOSE_UP, _UNHEARD = 80, 4  # periods
 
@@ -54,12 +55,12 @@ def add_reproduction(
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
     trends = _trends(fit, counts, latest[1], rising)
     unheard = counts.reported.reshape(len(counts.values), -1)[-_UNHEARD:].sum(axis=0) == 0
-    if counts.groups and unheard.any():
+    if unheard.any():
         trends = [_UNREPORTED if gone else words for words, gone in zip(trends, unheard, strict=True)]
-        silent = first_few(np.array(counts.groups)[unheard].tolist())
+        where = f" from {first_few(np.array(counts.groups)[unheard].tolist())}" if len(unheard) > 1 else ""
         report.warn(
-            f"The last {_UNHEARD} {report.period}s have no report from {silent}. R and any nowcast or forecast there "
-            "come from earlier reports and the other groups, and totals include them."
+            f"The last {_UNHEARD} {report.period}s have no report{where}, so R and any nowcast or forecast come from "
+            f"earlier reports{' and the other groups. Totals include those estimates' * bool(where)}."
         )
     report.result["reproduction"] = {
         "levels": [0.05, 0.5, 0.95],
@@ -135,14 +136,15 @@ def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -
         np.nansum(table[recent], axis=0) for table in (counts.values, term(counts, "imported", 0 * counts.values))
     )
     local = r * imported / (cases + 1e-9)  # the share of local cases that imported ones cause
-    fed = np.ravel(fit.background_share + local > (1 - r) / 2)
+    outside = np.ravel(fit.background_share + local)
+    fed = outside > (1 - r) / 2
     absent, doubtful = _silence(counts) > _SILENT * fit.mean_delay, may_be_incomplete(counts, fit.warnings)
     risen, found = _has_risen(counts, -recent.start), []
     for k, probability in enumerate(rising):
         words = next(words for least, words in _TRENDS.items() if probability > least)
         if probability <= 0.75 and doubtful:
             words = _DOUBTFUL
-        elif probability <= 0.75 and fed[k] and risen[k]:
+        elif probability <= 0.75 and outside[k] > max((1 - r[k]) / 2, _SLIGHT) and risen[k]:
             words = _LIFTED
         elif "falling" in words and fed[k]:
             words = _FED
@@ -152,12 +154,12 @@ def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -
 
 def _has_risen(counts: rj.Counts, periods: int) -> np.ndarray:
     """For each group, whether so many last periods hold clearly more cases than those before. Days go by the week."""
-    periods += -periods % 7 * (counts.time_unit == "day" and np.median(np.diff(counts.edges)) == 1)
+    cycle = 7 if counts.time_unit == "day" and np.median(np.diff(counts.edges)) == 1 else 1
     values = counts.values.reshape(len(counts.values), -1)
-    periods = min(periods, len(values) // 2)
+    periods = min(periods + -periods % cycle, len(values) // 2 // cycle * cycle)
     pairs = values[len(values) - 2 * periods :].reshape(2, periods, values.shape[1])
     before, after = np.nansum(pairs + 0 * pairs[::-1], axis=1)
-    return after - before > np.maximum(0.1 * before, 3 * np.sqrt(before + after))
+    return after - before > np.maximum(_SLIGHT * before, 3 * np.sqrt(before + after))
 
 
 def _silence(counts: rj.Counts) -> np.ndarray:

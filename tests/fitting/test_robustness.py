@@ -32,7 +32,7 @@ def test_one_backlog_is_named_and_leaves_the_forecast_alone(size):
 
 def test_a_short_steady_series_leaves_r_open_unless_the_background_is_known():
     counts = weeks(np.random.default_rng(0).poisson(200, 40))
-    found = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY))
+    found = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, priors={"drift": (0.2, 1.0)}))
     low, _, high = found.quantile()[:, -1]
     assert low < 0.6 < 1 < high and "span both" in " ".join(found.warnings)
     known = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, fixed={"mu": 20.0}))

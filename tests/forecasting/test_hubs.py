@@ -71,6 +71,8 @@ def test_cases_that_rise_on_a_background_are_not_called_steady(places, places_fi
     rising = places._replace(values=np.outer(1.2 ** np.maximum(np.arange(50) - 40, 0), [100, 100, 0]).round() + 50)
     found = _trends(fed, rising, np.full(3, 0.8), np.array([0.05, 0.95, 0.05]))
     assert found == ["rising with the help of cases from outside", "rising", "kept up by cases from outside"]
+    unfed = dataclasses.replace(places_fit, background_share=0.0)
+    assert set(_trends(unfed, rising, np.full(3, 1.01), np.full(3, 0.55))) == {"without a clear trend"}
 
 
 def test_a_group_named_like_a_formula_costs_only_the_csv(places, places_fit, tmp_path):
