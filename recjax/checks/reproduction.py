@@ -127,10 +127,11 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
     if _may_be_spread(fit, counts, logs):
         low, high = np.exp(logs[:, 0] - _Z * logs[:, 1]), np.exp(logs[:, 0] + _Z * logs[:, 1]) + fit.background_share
         logs = np.stack([np.log(low * high) / 2, np.log(high / low) / (2 * _Z)], axis=1)
+        among = " between groups" * (len(counts.groups or ()) > 1)
         found.append(
             f"The fit puts {fit.background_share:.0%} of the cases down to the background, but steady counts can "
-            f"hardly tell that from infection{' between groups' * (len(counts.groups or ()) > 1)}, which would raise R by as "
-            "much. R's intervals span both. Fix mu if you know it."
+            f"hardly tell that from infection{among}, which would raise R by as much. R's intervals span both. "
+            "Fix mu if you know it."
         )
     if any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
