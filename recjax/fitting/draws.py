@@ -38,19 +38,29 @@ def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_vectors(random: np.random.Generator, fit: Fit, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The estimate and `DRAWS - 1` draws: a sampler's, or else normal ones in mirrored pairs.
-
-    Each half of the pairs is a Latin hypercube. Among so few independent draws, a rare one would weigh far too much.
-    """
+    """The estimate and `DRAWS - 1` draws: a sampler's, or else normal ones in mirrored pairs."""
     if fit.sampled is not None:
         drawn = np.resize(random.permutation(fit.sampled), (DRAWS - 1, fit.sampled.shape[1]))
         return np.vstack([x, np.pad(drawn, [(0, 0), (0, len(x) - drawn.shape[1])])])
     variances, axes = np.linalg.eigh(covariance)
-    sizes = ndtri(0.5 + (np.arange(DRAWS // 4) + 0.5) / (DRAWS // 2))[:, None]
-    normal = random.permuted(np.tile(sizes / np.sqrt(np.mean(sizes**2)), (2, 1, len(x))), axis=1)
-    normal = np.concatenate(normal * random.choice([-1, 1], normal.shape))
-    offsets = normal @ (axes * np.sqrt(np.clip(variances, 0, WIDEST**2)) @ axes.T)
+    deviations = np.sqrt(np.clip(variances, 0, WIDEST**2))
+    if _is_tamed(fit):
+        offsets = _latin_hypercubes(random, len(x)) @ (axes * deviations @ axes.T)
+    else:
+        offsets = random.standard_normal((DRAWS // 2, len(x))) * deviations @ axes.T
     return x + np.vstack([np.zeros((1, len(x))), offsets, -offsets[:-1]])
+
+
+def _is_tamed(fit: Fit) -> bool:
+    """Whether this is a renewal fit of format 3 or later. Earlier saved fits keep the forecasts that they gave."""
+    return "power" in fit.details
+
+
+def _latin_hypercubes(random: np.random.Generator, size: int) -> np.ndarray:
+    """Standard normal draws, each half stratified. Among so few independent ones, a rare one would weigh too much."""
+    sizes = ndtri(0.5 + (np.arange(DRAWS // 4) + 0.5) / (DRAWS // 2))[:, None]
+    normal = random.permuted(np.tile(sizes / np.sqrt(np.mean(sizes**2)), (2, 1, size)), axis=1)
+    return np.concatenate(normal * random.choice([-1, 1], normal.shape))
 
 
 def narrowed(covariance: np.ndarray, chosen: np.ndarray, factor: float) -> np.ndarray:
@@ -89,7 +99,7 @@ def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) ->
     yield best[0], best[1], padded
     inflation = widening / fit.details.get("power", 1.0)
     least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
-    kept = np.array([name.startswith(_EXPLOSIVE) for name in fit.free], bool) & (widening > 1)
+    kept = np.array([name.startswith(_EXPLOSIVE) for name in fit.free], bool) & (widening > 1) & _is_tamed(fit)
     vectors = draw_vectors(random, fit, x, widening * narrowed(covariance, kept, 1 / inflation))
     halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
     vectors = vectors[halves] if fit.sampled is None else vectors[1:]
