@@ -5,6 +5,7 @@ import pytest
 
 import recjax as rj
 from recjax.cli import CONFIGS
+from recjax.job import tables
 
 ROLES = ("background", "productivity", "kernel", "marks", "space")
 CHOICES = [(role, path.stem) for role in ROLES for path in sorted((CONFIGS / role).glob("*.yaml"))]
@@ -64,6 +65,12 @@ def test_covariates_are_put_on_the_clock_of_the_data(job):
     Path("weather.csv").write_text("date,rain,heat\n2024-02-05,3,4\n2024-01-01,1,2\n")
     background = job("background=covariates", "model.covariates=weather.csv").model(CASES).background
     assert (background.edges.tolist(), background.values.tolist()) == ([0, 5, 10], [[1, 2], [3, 4]])
+
+
+def test_each_group_takes_its_own_rows_of_covariates(tmp_path):
+    (path := tmp_path / "rain.csv").write_text("time,place,rain\n0,b,1\n0,a,2\n2,b,3\n2,a,4\n")
+    values, names = tables.on_periods(str(path), rj.Counts.from_bins([0, 2, 4], np.ones((2, 2)), groups=["a", "b"]))
+    assert (values[..., 0].tolist(), names) == ([[2, 1], [4, 3]], ["rain"])
 
 
 def test_a_grid_gives_the_region_and_the_background(job):

@@ -160,8 +160,9 @@ class Table:
         return [column.name for column in self.columns]
 
     def take(self, keep: np.ndarray) -> Table:
-        """The marked rows, of which there must be one."""
-        return self if keep.all() else dataclasses.replace(self, columns=[column.take(keep) for column in self.columns])
+        """The rows that are marked, or at these positions. There must be one."""
+        whole = keep.dtype == bool and keep.all()
+        return self if whole else dataclasses.replace(self, columns=[column.take(keep) for column in self.columns])
 
     def without(self, names: Container[str]) -> Table:
         """The other columns."""
