@@ -10,7 +10,7 @@ from recjax.data import Counts
 from recjax.errors import InputError
 from recjax.reading import limits
 from recjax.reading.groups.labels import Groups
-from recjax.reading.notes import Notes, counted, listed
+from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.dates import DAY
 from recjax.reading.periods.spans import Spans, Step, as_reports, calendar_anchor, check_periods, named_step, row_spans
@@ -100,6 +100,9 @@ def periods_of(table: Table, titles: list[str], timeline: Timeline, options: Opt
         running = all(names.words(title) & names.CUMULATIVE for title in titles) or rows.is_tycho_cumulative(table)
     timeline = as_reports(timeline, table, options, notes)
     spans = row_spans(timeline, options, running, notes)
+    for title in titles if spans.step and timeline.dated and not spans.step.monthly else ():
+        if spans.step and names.rolling_days(title) * DAY > spans.step.size:
+            notes.warn(f"{quoted(title)} is named like a rolling sum, which counts each case in several periods.")
     if running:  # a total before the window is the baseline of the first period in it
         keep = ~(spans.stops > (np.inf if timeline.end is None else timeline.end))
         _in_window(spans.starts if timeline.ends is None else spans.stops, spans.stops, timeline, notes)

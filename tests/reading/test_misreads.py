@@ -77,7 +77,9 @@ def test_rows_that_are_no_cases_are_named(seed):
         ("type", "earthquake", "landslide"),
         ("remark", "ok", "ruled out"),
         ("event_type", "tectonic", "quarry blast"),
-    ][seed % 4]
+        ("pcr", "Positive", "Negative"),
+        ("swab", "Detected", "Not detected"),
+    ][seed % 6]
     labels, unit = rng.permutation([good] * 14 + [bad] * 6), "sD"[seed % 3 > 0]
     frame = pd.DataFrame(
         {"onset": np.datetime64("2024-03-01") + rng.integers(0, 50, 20).astype(f"m8[{unit}]"), name: labels}
@@ -85,6 +87,68 @@ def test_rows_that_are_no_cases_are_named(seed):
     chosen, every = (one for one in advice(rj.read, frame, count=False) if "where" in one)
     assert (rj.read(frame, count=False, **chosen).total, rj.read(frame, count=False, **every).total) == (14, 20)
     assert not warned(rj.read(frame, count=False, **every), name)
+
+
+@pytest.mark.parametrize(("name", "event"), [("event", 1), ("censored", 0)])
+def test_the_end_of_follow_up_is_no_event(name, event):
+    frame = pd.DataFrame({"id": [1, 1, 2, 2], "time": [5.5, 22, 9.5, 20], name: [event, 1 - event] * 2})
+    options = {"series": "id", "start": 0, "end": 30}
+    assert warned(rj.read(frame, **options), name)
+    assert not warned(chosen := rj.read(frame, **options, where={name: event}))
+    assert chosen.total == 2
+
+
+@seeded
+def test_a_case_on_two_rows_is_pointed_out(seed):
+    rng, name = np.random.default_rng(seed), ["case_id", "Event ID", "id"][seed % 3]
+    frame = pd.DataFrame({name: rng.permutation(20), "onset": pd.date_range("2024", periods=90)[rng.choice(90, 20)]})
+    twice = pd.concat([frame, frame.sample(3, random_state=seed)])
+    assert warned(rj.read(twice), f"3 rows with the '{name}' of an earlier one, first at row 21")
+    assert not warned(rj.read(frame), name) and not warned(rj.read(twice, where={name: {"not": []}}), name)
+
+
+@seeded
+def test_the_number_of_a_row_is_no_count(seed):
+    gaps = 2 * np.random.default_rng(seed).permutation(14)[:12] + 2
+    frame = pd.DataFrame({["case", "infection_no"][seed % 2]: range(1, 13), "days_between": gaps})
+    np.testing.assert_array_equal(rj.read(frame, **advice(rj.read, frame)[0]).to_numpy(), np.cumsum(gaps))
+
+
+@pytest.mark.parametrize("name", ["cases_last_7_days", "cases_7d", "Rolling cases"])
+def test_a_rolling_sum_is_pointed_out(name):
+    frame = pd.DataFrame({"date": pd.date_range("2024", periods=30), name: series(np.random.default_rng(0), 30)})
+    assert warned(rj.read(frame), "rolling")
+    assert not warned(rj.read(frame[::7]), "rolling")
+
+
+@pytest.mark.parametrize("label", ["cumulative", "of which H3N2", "weekly"])
+def test_a_label_that_repeats_others_is_not_added_to_them(label):
+    _, cases, _, times = drawn(0, groups=2)
+    frame = pd.concat([times.assign(kind=label, cases=cases[:, 1]), times.assign(kind="new", cases=cases[:, 0])])
+    chosen = advice(rj.read, frame, repeated="sum")[0]
+    np.testing.assert_array_equal(rj.read(frame, repeated="sum", **chosen).values, cases[:, 0])
+
+
+def test_numbered_revisions_lead_to_the_last_and_nil_is_zero(read):
+    text = "date,revision,cases\n2024-01-07,1,5\n2024-01-07,2,6\n2024-01-14,1,2\n2024-01-14,2,Nil\n"
+    with pytest.raises(rj.InputError, match=r"repeated= to .* last"):
+        read(text)
+    assert read(text, repeated="last").values.tolist() == [6, 0]
+
+
+@pytest.mark.parametrize(("name", "form"), [("hour_ending", "{:02}:00"), ("time", "{}:00"), ("hour", "{}")])
+def test_hours_from_1_to_24_end_their_periods(name, form):
+    cases = np.random.default_rng(0).poisson(3, (2, 24))
+    frame = pd.DataFrame({"date": np.repeat(["2024-01-01", "2024-01-02"], 24), "cases": cases.ravel()})
+    frame[name] = [form.format(hour) for hour in range(1, 25)] * 2
+    data = rj.read(frame, time={"date": "date", "hour" if name == "hour" else "clock": name}, period="day")
+    assert (data.origin, data.values.tolist()) == ("2024-01-01", cases.sum(axis=1).tolist())
+
+
+def test_a_clock_without_a_colon_is_read_after_advice(read):
+    text, options = "date,time,mag\n2024-01-01,5,2\n2024-01-01,0930,3\n2024-01-01,2400,2\n", {"marks": "mag"}
+    events = read(text, **options, **advice(read, text, **options)[0], start="2024-01-01")
+    np.testing.assert_allclose(events.to_numpy() * 1440, [5, 570, 1440])
 
 
 @seeded
@@ -184,6 +248,11 @@ def test_only_a_whole_word_names_the_system_of_weeks(name, origin):
 def test_a_season_in_place_of_the_year_is_pointed_out():
     frame = pd.DataFrame({"year": 2022, "iso_week": [*range(45, 53), *range(1, 9)], "cases": np.arange(16) % 3})
     assert warned(rj.read(frame), "season")
+    months = pd.DataFrame({"year": 2022, "month": np.roll(range(1, 13), 3), "cases": np.arange(12) % 3})
+    assert warned(rj.read(months), "season")
+    assert warned(rj.read(months.sort_values("month").rename(columns={"year": "fiscal_year"})), "calendar years")
+    with pytest.raises(rj.InputError, match="another year"):
+        rj.read(months.drop(columns="year"))
 
 
 @seeded
@@ -285,6 +354,7 @@ def test_a_dash_is_zero_only_if_the_total_agrees(read):
     [
         ("Year,Jan,Feb,Mar,Total\n2020,1,2,3,6\n2021,4,0,1,5\n", {}, 11, 2),
         ("Year,Jan,Feb,Mar,Total\n2020,1,2,3,6\n2021,4,0,1,5\n", {"count": "count"}, 11, 15),
+        ("Year,Q1,Q2,Q3,Q4\n2020,1,2,3,6\n2021,4,0,1,5\n", {}, 22, 8),
         ("start,end,peak,cases\n2001,2002,2003,4\n2002,2003,2004,1\n", {"time": "start", "count": "cases"}, 5, 2),
         ("ward,year,week,cases\nA,2023,51,2\nA,2023,52,1\nB,2023,1,5\n", {"by": "ward", "weeks": "iso"}, 8, 52),
         ("geo\\time,2018,2019,2020\nAT,5,0,2\nBE,1,3,4\n", {"by": True}, 15, 3),

@@ -166,10 +166,15 @@ def _week_years(year: np.ndarray, week: np.ndarray, column: Column, notes: Notes
     )
     if shift.any():
         notes.warn(f"The week in row {column.rows[shift != 0][0]} spans New Year, and was put beside its neighbours.")
-    seen = pd.unique(100 * (year + shift) + week)
-    if 0 < np.sum((np.diff(seen) < -49) & (np.diff(seen // 100) == 0)) == np.sum(np.diff(seen) < 0):
-        notes.warn(f"The weeks in {quoted(column.name)} start again within a year; if that names a season, correct it.")
+    note_restarts(year + shift, week, 49, column, notes)
     return year + shift
+
+
+def note_restarts(year: np.ndarray, part: np.ndarray, least: int, column: Column, notes: Notes) -> None:
+    """Warn if the rows are in order, but for weeks or months that fall by over `least` under one year's number."""
+    seen = pd.unique(100 * year + part)
+    if 0 < np.sum((np.diff(seen) < -least) & (np.diff(seen // 100) == 0)) == np.sum(np.diff(seen) < 0):
+        notes.warn(f"The numbers in {quoted(column.name)} start again within a year; if that is a season, correct it.")
 
 
 def from_weeks(year: np.ndarray, week: np.ndarray, column: Column, options: Options, notes: Notes) -> np.ndarray:

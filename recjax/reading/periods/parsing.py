@@ -45,7 +45,10 @@ def with_half_days(parsed: Dates, table: Table, notes: Notes) -> Dates:
 def _with_clock(days: np.ndarray, time: Column, options: Options, notes: Notes) -> Dates:
     distinct, codes = np.unique(days, return_inverse=True)
     written = np.array([dates.to_text(day) for day in distinct], object)[codes]
-    joined = Column.of(pd.Series(written + " " + time.texts[time.codes]), time.name)
+    clocks = time.texts
+    if time.matches(r"\d{1,4}").all() and time.matches(r"\d{3,4}").any():  # 930 is half past nine
+        clocks = np.array([f"{int(text) // 100}:{int(text) % 100:02}" for text in clocks], object)
+    joined = Column.of(pd.Series(written + " " + clocks[time.codes]), time.name)
     plain = dataclasses.replace(options, date_format=None)
     return dates.to_dates(dataclasses.replace(joined, rows=time.rows), plain, notes)
 
@@ -70,6 +73,10 @@ def from_parts(columns: dict[str, Column], table: Table, options: Options, notes
     for role in numeric.keys() & {"month", "quarter"}:
         texts = [str(spellings.month_number(text) or text.lstrip("Qq")) for text in numeric[role].texts]
         numeric[role] = dataclasses.replace(numeric[role], texts=np.array(texts, object))
+    if (years := columns.get("year")) is not None and (odd := years.matches(r"\d{4}[-/]\d+|\d\d?")).any():
+        raise years.fault(odd, "which is not a full year. Write the calendar year in four digits, or change time=.")
+    if years is not None and names.is_no_calendar(years.name):
+        notes.warn(f"{quoted(years.name)} was read as calendar years; if they begin in another month, give dates.")
     parts = {role: to_numbers(column, table, options.decimal, role != "second") for role, column in numeric.items()}
     if "date" in columns:
         parsed, dated = from_column(columns["date"], table, options, notes)
@@ -78,12 +85,12 @@ def from_parts(columns: dict[str, Column], table: Table, options: Options, notes
         days = parsed.values
     else:
         year, ones = parts["year"], np.ones(len(table.rows))
-        if (year < 100).any():
-            raise columns["year"].fault(year < 100, "which is not a full year. Write four digits, or change time=.")
         if "week" in parts:
             week = np.where(parts["week"] // 100 == year, parts["week"] % 100, parts["week"])
             return Dates(dates.from_weeks(year, week, columns["week"], options, notes), "week")
         month = 3 * parts["quarter"] - 2 if "quarter" in parts else parts.get("month", ones)
+        if "month" in parts:
+            dates.note_restarts(year, month, 9, columns["month"], notes)
         if (year % 1).any() and "month" in parts:  # a decimal year, which may be rounded across New Year
             year = np.round(year - (month - 0.5) / 12)
         days = dates.from_calendar(year, month, parts.get("day", ones))

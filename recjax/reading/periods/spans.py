@@ -202,10 +202,9 @@ def row_spans(timeline: Timeline, options: Options, running: bool, notes: Notes)
     if timeline.grain and step.size % DAY:
         raise InputError("The table has dates without times, so period= must be whole days.")
     if not timeline.grain or step.size > DAY:
-        other = f"time={literal({'start' if timeline.closing else 'end': timeline.columns[0]})}"
-        notes.append(
-            f"Each time marks the {'end' if timeline.closing else 'start'} of its period; if not, set {other}."
-        )
+        side, other = ("end", "start") if timeline.closing else ("start", "end")
+        cure = f"; if not, set time={literal({other: timeline.columns[0]})}" * (len(timeline.columns) == 1)
+        notes.append(f"Each time marks the {side} of its period{cure}.")
     index = np.round(step.between(marks.min(), marks)) - timeline.closing
     return Spans(step.after(marks.min(), index), step.after(marks.min(), index + 1), step)
 

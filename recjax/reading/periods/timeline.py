@@ -108,15 +108,16 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
                 f"{quoted(main.name)} holds plain {own[0]}s, which time_unit does not convert. Leave it out."
             )
         unit = unit or (own[0] if len(own) == 1 else None)
-        if names.is_week(main.name) and options.date_format != "number":
-            _check_one_year(parsed.values, main, table, options)
+        part = "week" if names.is_week(main.name) else names.part(main.name)
+        if part in ("week", "month") and options.date_format != "number":
+            _check_one_year(parsed.values, part, main, table, options)
     start, end = (bound(getattr(options, side), side, dated, options) for side in ("start", "end"))
     if start is not None and end is not None and end <= start:
         raise InputError(f"The window is empty: end ({options.end}) must be after start ({options.start}).")
     timeline = Timeline(
         parsed.values,
         ends,
-        closing=set(roles) == {"end"},
+        closing=set(roles) == {"end"} or _ends_hours(columns.get("clock") or columns.get("hour")),
         stated="date" not in roles or names.side(main.name) is not None,
         dated=dated,
         grain=parsed.grain,
@@ -132,6 +133,13 @@ def read_timeline(table: Table, roles: dict[str, str], options: Options, notes: 
     if ends is not None:
         _check_outliers(timeline, ends, columns["end"], Notes())
     return timeline
+
+
+def _ends_hours(time: Column | None) -> bool:
+    """Whether times of day mark the ends of periods: by their name, or because they run to 24 and not from 0."""
+    if time is None:
+        return False
+    return names.side(time.name) == "end" or (time.matches("24(:?00)*").any() and not time.matches("[0:]+").any())
 
 
 def bound(value: object, option: str, dated: bool, options: Options, name: str = "") -> float | None:
@@ -151,24 +159,25 @@ def bound(value: object, option: str, dated: bool, options: Options, name: str =
     return number
 
 
-def _check_one_year(weeks: np.ndarray, column: Column, table: Table, options: Options) -> None:
-    """Refuse week numbers that pass New Year in the order of the rows, which sorting would put out of order."""
-    if (weeks % 1).any() or weeks.min() < 0 or weeks.max() > 53:
+def _check_one_year(values: np.ndarray, part: str, column: Column, table: Table, options: Options) -> None:
+    """Refuse weeks or months that pass New Year in the order of the rows, which sorting would put out of order."""
+    last, least = (53, 26) if part == "week" else (12, 9)
+    if (values % 1).any() or values.min() < 0 or values.max() > last:
         return
     if options.count or any(map(names.is_count, table.names)):
-        # Each of several series runs through the weeks afresh, and repeated periods are dealt with later.
-        order = np.sort(np.unique(weeks, return_index=True)[1])
+        # Each of several series runs through the year afresh, and repeated periods are dealt with later.
+        order = np.sort(np.unique(values, return_index=True)[1])
     else:
-        order = np.flatnonzero(np.diff(weeks, prepend=-1))
-    steps = np.diff(weeks[order])
-    leaps = np.flatnonzero(np.abs(steps) > 26)
+        order = np.flatnonzero(np.diff(values, prepend=-1))
+    steps = np.diff(values[order])
+    leaps = np.flatnonzero(np.abs(steps) > least)
     # Sorted rows leap only over a gap, and shuffled rows leap all the time.
     if (steps > 0).all() or (steps < 0).all() or not 1 <= len(leaps) <= max(1, len(steps) / 20):
         return
     before, after = order[leaps[0] : leaps[0] + 2]
     raise column.fault(
-        np.arange(len(weeks)) == after,
-        f"after week {weeks[before]:g}, so the weeks may run into another year. Name a column of years and "
+        np.arange(len(values)) == after,
+        f"after {part} {values[before]:g}, so the {part}s may run into another year. Name a column of years and "
         f"this one in time=, or set {parsing.PLAIN} to sort them as plain numbers.",
     )
 

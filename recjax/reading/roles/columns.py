@@ -99,6 +99,12 @@ def _labels_rows(column: Column, table: Table) -> bool:
     return table.named and len(table.columns) > 1 and column is table.columns[0] and column.name in ("1", "Unnamed: 0")
 
 
+def _numbers_rows(column: Column) -> bool:
+    """Whether each row has the number after that of the row before."""
+    cells = [int(text) for text in column.texts if text.isdecimal()]
+    return len(cells) == len(column.rows) and bool((np.diff(cells) == 1).all())
+
+
 def _is_numeric_date(column: Column) -> bool:
     named = names.words(column.name) & names.DATE
     return bool(named) and column.holds == "number" and all(len(text) == 8 and text.isdigit() for text in column.sample)
@@ -158,6 +164,7 @@ def count_columns(
         return columns
     used = {*timeline.columns, *(table.find(name, option).name for option, name in options.extras.items())}
     others = [column for column in table.columns if column.name not in used and column.holds != "date"]
+    others = [c for c in others if len(c.rows) < 8 or names.words(c.name) & names.COUNT or not _numbers_rows(c)]
     named = [column for column in others if names.is_count(column.name)]
     if not named and (table.get("location") or "location" in map(names.key, options.by_names)):  # a forecast hub's
         named = [column for column in others if names.key(column.name) == "observation" and column.holds == "number"]
@@ -225,10 +232,8 @@ def _may_be_group(column: Column, table: Table) -> bool:
     name = column.name
     if names.is_rate(name) or names.is_population(name) or names.part(name) or _labels_rows(column, table):
         return False
-    if names.key(name) in ("id", "index", "t", "time") and len(column.texts) == len(column.rows):  # ID is also Idaho
-        cells = [int(text) for text in column.texts if text.isdecimal()]
-        if len(cells) == len(column.rows) and (np.diff(cells) == 1).all():
-            return False
+    if names.key(name) in ("id", "index", "t", "time") and _numbers_rows(column):  # ID is also Idaho
+        return False
     return not names.is_week(name) and (
         (column.matches(_COUNT_CELL).any() and column.holds == "number") or _share(column, rf"{_COUNT_CELL}|\W") >= 0.2
     )

@@ -38,7 +38,7 @@ PARTS = {
     "second": _set("second sec"),
 }
 _QUALIFIERS = re.compile(
-    r"^(current|report|reporting|melde)?(mmwr|iso|epi|epidemiological|cdc|calendar|kalender)?"
+    r"^(current|report|reporting|melde|fiscal|financial)?(mmwr|iso|epi|epidemiological|cdc|calendar|kalender)?"
     r"|(?<=.)(number|num|no|nr|notificacao|of(the)?(year|month))$"
 )
 _POPULATION = _set("population populations pop inhabitants residents einwohner bevolkerung poblacion popolazione")
@@ -89,14 +89,17 @@ is_outcome = any_of(  # of cases that another label may count too
     "death deaths dead died deceased fatalities recovered recoveries active tests tested hospitalized hospitalised "
     "hospitalizations hospitalisations admissions discharged icu"
 )
+is_repeat = any_of("cumulative cum ytd weekly monthly annual which thereof including davon darunter")  # of other labels
+is_no_calendar = any_of("fiscal financial fy season saison academic school")
 is_no_case = any_of(
     "discarded excluded ruledout notacase nocase noncase duplicate deleted rejected invalid error cancelled retracted "
-    "descartado descartada descartados verworfen blast explosion"
+    "descartado descartada descartados verworfen blast explosion negative neg negativ negativo notdetected censored"
 )
 is_sure = any_of("confirmed confirmado earthquake eq")  # beside which other labels are less than that
 is_status = _made_of(
-    "status classification definition result eventtype etype evtype valid deleted duplicate excluded confirmed iscase",
-    "case event type final test lab pcr verification confirmation record is",
+    "status classification definition result eventtype etype evtype valid deleted duplicate excluded confirmed iscase "
+    "event censored censor censoring cens observed",
+    "case indicator flag type final test lab pcr verification confirmation record is",
 )
 is_sequence = _made_of(
     "seq sequence series cascade realisation realization replicate rep sim run trial session episode",
@@ -123,6 +126,17 @@ def is_count(name: str) -> bool:
     """Whether a name says that its column counts cases."""
     found = words(name)
     return not found & NOT_COUNT and bool(found & COUNT or key(name) in COUNT_ALONE | COUNT)
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a name says that its column tells one case or event from another."""
+    return key(name) in PER_CASE | {"id", "eventid", "evid"}
+
+
+def rolling_days(name: str) -> int:
+    """How many days each count covers, by a name such as "cases_last_7_days". Most rolling sums cover a week."""
+    found = re.search(r"(?<![\d-])(\d\d?)[ _-]?(d|days?|tage?)(?![a-z])", name.lower())
+    return int(found[1]) if found else 7 * bool(words(name) & {"rolling", "moving", "trailing"})
 
 
 def is_rate(name: str) -> bool:
@@ -155,7 +169,10 @@ def is_place(name: str) -> bool:
 
 def is_gap(name: str) -> bool:
     """Whether a name says that its column holds the waits between events."""
-    return bool(re.search(r"since(the)?(last|prev)|inter(arrival|event)|^(dt|iet|isi)$", key(name)) or _gap(name))
+    return bool(
+        re.search(r"since(the)?(last|prev)|sbetween|timebetween|inter(arrival|event)|^(dt|iet|isi)$", key(name))
+        or _gap(name)
+    )
 
 
 def is_familiar(name: str) -> bool:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from recjax.errors import InputError
 from recjax.reading.groups.labels import Groups
-from recjax.reading.notes import Notes, listed, literal, quoted
+from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.timeline import Timeline
 from recjax.reading.roles import names
@@ -27,6 +27,8 @@ def check_cases(table: Table, timeline: Timeline, groups: Groups | None, options
         if within and not options.series and not timeline.grain and len(column.texts) < len(column.rows):
             _check_sequences(column, timeline, options, notes)
         note_status(column, table, options, notes)
+        if names.is_identifier(column.name):
+            _note_repeats(column, options, notes)
         if names.is_place(column.name) and column.holds == "text" and within:
             notes.append(f"Cases are pooled over the values of {quoted(column.name)}; where= chooses, by= parts them.")
 
@@ -37,11 +39,21 @@ def note_status(column: Column, table: Table, options: Options, notes: Notes) ->
         return
     odd = [label for label in labels if names.is_no_case(label)]
     sure = [label for label in labels if names.is_sure(label) and not names.words(label) & {"not", "non"}]
-    if odd or sure or (names.is_status(column.name) and not column.matches("reviewed|automatic|manual").all()):
+    named = names.is_status(column.name) and len(labels) < max(3, len(column.rows))
+    if odd or sure or (named and not column.matches("reviewed|automatic|manual").all()):
         choice = options.also(column.name, sure or {"not": odd}) if 0 < len(sure or odd) < len(labels) else "where="
         notes.warn(
             f"All rows were counted, whatever their {quoted(column.name)}: {listed(labels, 5)}. Choose with {choice}, "
             f"or {options.keep_all(column.name)}."
+        )
+
+
+def _note_repeats(column: Column, options: Options, notes: Notes) -> None:
+    if (again := pd.Series(column.codes).duplicated().to_numpy() & ~column.empty).any():
+        notes.warn(
+            f"Counted {counted(again.sum(), 'row')} with the {quoted(column.name)} of an earlier one, first at row "
+            f"{column.rows[again][0]}. Remove any that repeat a case; if each is a sequence of events, set series="
+            f"{literal(column.name)}; or {options.keep_all(column.name)}."
         )
 
 
@@ -87,4 +99,6 @@ def check_clock_used(table: Table, timeline: Timeline, notes: Notes) -> None:
     for column in table.columns if timeline.grain == "day" else ():
         named = names.part(column.name) == "hour" or names.key(column.name) in ("time", "hhmm", "hhmmss", "uhrzeit")
         if column.name not in timeline.columns and (column.holds == "clock" or (named and column.holds == "number")):
-            notes.warn(f"{quoted(column.name)} may hold the time of day, which was not used; name it in time=.")
+            role = "hour" if column.matches(r"[01]?\d|2[0-4]").all() else "clock"
+            given = literal({"date": timeline.columns[0], role: column.name}) if len(timeline.columns) == 1 else ""
+            notes.warn(f"{quoted(column.name)} may hold the time of day, which was not used; name it in time={given}.")

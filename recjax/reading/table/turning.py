@@ -16,10 +16,11 @@ from recjax.reading.table.cells import Column, Table
 
 _WEEK = rf"(?:epi|iso|mmwr)?[ _]?(?:{'|'.join(names.PARTS['week'])}|w|ew|se)[ _.]?(\d\d?)"
 _NUMBERED = {"year": r"[xy]?(1[5-9]\d\d|2[01]\d\d)(?: \[yr\d+\]|\W*[a-z]?\W*)", "week": _WEEK, "month": r"(\d+)"}
+_NUMBERED["quarter"] = r"(?:q|qtr|quarter)[ _]?([1-4])"
 
 
 def periods_in(cells: list[str]) -> tuple[str, dict[int, str]]:
-    """What three or more cells name: "date", or a run of "year", "week" or "month"; and those by their position."""
+    """What three or more cells name: "date", or a run of some part of one, such as "week"; and those by position."""
     found = {at: cell for at, cell in enumerate(cells) if not spellings.is_number(cell) and spellings.split_date(cell)}
     if len(found) >= 3:
         return "date", found
@@ -68,7 +69,9 @@ def _roles(part: str, numbers: list[str], rest: Table, options: Options, notes: 
     timed = [c for c in rest.columns if c.holds == "date" or names.part(c.name)]
     timed += [c for c in rest.columns if c.holds == "number" and names.words(c.name) & names.TIME and c not in timed]
     roles = {part: part} | {str(names.part(column.name)): column.name for column in timed}
-    if not part or (timed and (len(timed) > 1 or roles.keys() not in ({"year", "week"}, {"year", "month"}))):
+    if not part or (
+        timed and (len(timed) > 1 or len(roles) != 2 or roles.keys() - {"week", "month", "quarter"} != {"year"})
+    ):
         return {}
     wide = options.by is True or not all(map(rest.get, options.by_names))
     spoken = options.time or options.count or (timed and (wide or any(map(names.is_count, rest.names))))

@@ -57,9 +57,9 @@ def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tupl
     if withheld.any():
         signs = listed(dict.fromkeys(column.take(withheld).texts))
         notes.warn(f"Read {counted(withheld.sum(), 'count')} in {quoted(column.name)} as unreported: {signs}.")
-        texts = column.texts.copy()
-        texts[column.codes[withheld]] = ""
-        column = dataclasses.replace(column, texts=texts)
+    texts = np.array(["0" if text.lower() == "nil" else text for text in column.texts], object)
+    texts[column.codes[withheld]] = ""
+    column = dataclasses.replace(column, texts=texts)
     instead = "" if options.count else " If each row is one case, set count=False."
     unread = [text for text in column.texts if not is_empty(text) and not spellings.is_number(text)]
     if unread:
@@ -175,7 +175,7 @@ def _repeats(table: Table, used: set[str], period: np.ndarray, timeline: Timelin
     single = "" if options.count else ", or count=False if each row is one case"
     telling = strata.telling(table, used, period)
     for column in telling if not (options.reported or options.versions) else ():
-        if may_date_reports(column):
+        if may_date_reports(column) and not (timeline.dated and column.matches(r"\d{1,3}").all()):
             return InputError(f"{problem} They differ in {quoted(column.name)}, so {advice(column.name)}.")
     choose = "Set"
     if telling:

@@ -87,12 +87,13 @@ def addable(
         if open_question and not (options.reported or options.versions):
             hints.refuse_versions(column, period[keep], values[keep], table, options)
         tycho = table.get("CountValue") and not (names.is_place(name) or names.is_age(name))
-        outcomes = [label for label in labels if names.is_outcome(label)] * (not names.is_place(name))
+        outcomes = [label for label in labels if names.is_outcome(label) or names.is_repeat(label)]
+        outcomes *= not names.is_place(name)
         if open_question and (tycho or outcomes or names.is_version(name) or names.is_target(name)):
             example = next((text for text in column.texts if text not in outcomes), column.cell(0))
             raise InputError(
                 f"Rows of one period differ in {quoted(name)} ({listed(labels, 3)}), and may hold the same cases. "
-                f"Choose one with {options.also(name, example)}, or if they do not, {options.keep_all(name)}."
+                f"Choose with {options.also(name, example)} or a list; or if they do not, {options.keep_all(name)}."
             )
         if column.holds == "text":
             notes.append(f"Added up the {len(labels):,} series in {quoted(name)}.")
