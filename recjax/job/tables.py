@@ -31,9 +31,9 @@ def covariates(path: str, data: rj.Events | rj.Counts | None) -> tuple[np.ndarra
 def on_periods(path: str, counts: rj.Counts) -> tuple[np.ndarray, list[str]]:
     """Covariates at the middle of each period, and of as many later ones as the table reaches; and their names."""
     table, names = _open(path), counts.groups or ()
-    by = next((one for one in table.columns[1:] if names and set(names) <= set(one.texts[one.codes])), None)
+    by = next((one for one in table.columns[1:] if names and set(names) <= set(one.cells)), None)
     rest = dataclasses.replace(table, columns=[column for column in table.columns if column is not by])
-    parts = [rest] if by is None else [rest.take(np.flatnonzero(by.texts[by.codes] == name)) for name in names]
+    parts = [rest] if by is None else [rest.take(np.flatnonzero(by.cells == name)) for name in names]
     each, period = [_stepwise(part, path, counts) for part in parts], np.median(np.diff(counts.edges))
     first, last = max(edges[0] for edges, *_ in each), min(edges[-1] for edges, *_ in each)
     middles = (counts.edges[1:] + counts.edges[:-1]) / 2
@@ -53,7 +53,7 @@ def versions(path: str, column: str, reading: dict[str, Any]) -> list[Any]:
     """What `read` finds in the rows of each value of `column`."""
     table = _open(path)
     version = table.find(column, "as_of")
-    frame = pd.DataFrame({one.name: one.texts[one.codes] for one in table.columns if one is not version})
+    frame = pd.DataFrame({one.name: one.cells for one in table.columns if one is not version})
     reading = reading | {"sheet": None, "encoding": None}
     with warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
         return [rj.read(rows, **reading) for _, rows in frame.groupby(version.codes)]
@@ -114,7 +114,7 @@ def between_groups(path: str, names: tuple[str, ...] | None, what: str) -> np.nd
     """
     table = _open(path)
     first, *others = table.columns
-    rows = first.texts[first.codes].tolist()
+    rows = first.cells.tolist()
     names = names or tuple(rows)
     if len(set(rows)) < len(rows) or (lacking := set(names) - set(rows)):
         fault = "repeats a group" if len(set(rows)) < len(rows) else f"lacks the group {min(lacking)!r}"
@@ -126,7 +126,7 @@ def between_groups(path: str, names: tuple[str, ...] | None, what: str) -> np.nd
     if not listing:
         raise rj.InputError(f"{path} needs a column for each group, or one named neighbours that lists them.")
     touching = np.zeros((len(rows), len(rows)))
-    for row, text in enumerate(listing[0].texts[listing[0].codes]):
+    for row, text in enumerate(listing[0].cells):
         listed = [text] if text in rows else re.split(r"\s*[;,|]\s*" if re.search("[;,|]", text) else r"\s+", text)
         touching[row, positions([name for name in listed if not is_empty(name)], tuple(rows))] = 1
     if what == "distances":
@@ -151,7 +151,7 @@ def infectors(path: str, reading: dict[str, Any], id_name: str, infector_name: s
     table = _open(path, **reading)
     ids, sources = table.find(id_name, "data.id"), table.find(infector_name, "data.infector")
     # Reading the table again, with each row's position as its mark, shows which row became which event.
-    frame = pd.DataFrame({column.name: column.texts[column.codes] for column in table.columns})
+    frame = pd.DataFrame({column.name: column.cells for column in table.columns})
     frame[_ROW] = np.arange(len(frame), dtype=float)
     if "marks" in reading:
         frame.loc[table.find(str(reading["marks"]), "marks").empty, _ROW] = np.nan
@@ -164,7 +164,7 @@ def infectors(path: str, reading: dict[str, Any], id_name: str, infector_name: s
         )
     rows = np.asarray(again.marks, int)
     ids, sources = ids.take(rows), sources.take(rows)
-    names, named = ([text.removesuffix(".0") for text in column.texts[column.codes]] for column in (ids, sources))
+    names, named = ([text.removesuffix(".0") for text in column.cells] for column in (ids, sources))
     if (repeated := pd.Series(names).duplicated().to_numpy() & ~ids.empty).any():
         raise ids.fault(repeated, "like another case. data.id must name each case once.")
     index = {name: position for position, name in enumerate(names) if not is_empty(name)}

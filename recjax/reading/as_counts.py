@@ -1,7 +1,6 @@
 """Tables of counts, and line lists, as `Counts`."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,32 +8,25 @@ import pandas as pd
 from recjax.data import Counts
 from recjax.errors import InputError
 from recjax.reading import limits
-from recjax.reading.groups.labels import Groups
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.dates import DAY
-from recjax.reading.periods.spans import Spans, Step, as_reports, calendar_anchor, check_periods, named_step, row_spans
+from recjax.reading.periods.spans import Step, as_reports, calendar_anchor, check_periods, named_step, row_spans
 from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Records, Tallies
 from recjax.reading.roles import names
-from recjax.reading.table import rows
-from recjax.reading.table.cells import Table
+from recjax.reading.table.cells import Column
+from recjax.reading.table.rows import is_tycho_cumulative
+from recjax.reading.totals import strata
 from recjax.reading.totals.running import check_not_running, corrected, differenced
 from recjax.reading.totals.series import Series, merged
 
-
-class Periods(NamedTuple):
-    """The rows of a table of counts that are read, the period of each, and whether they hold running totals."""
-
-    keep: np.ndarray
-    spans: Spans
-    timeline: Timeline
-    running: bool
+ONE_EACH = "one row for each case"
 
 
-def from_line_list(
-    table: Table, timeline: Timeline, options: Options, notes: Notes, groups: Groups | None = None
-) -> Counts:
+def from_line_list(records: Records, options: Options, notes: Notes) -> Counts:
     """Count rows of single cases."""
+    timeline, groups = records.timeline, records.groups
     if options.period is None and not timeline.dated:
         raise InputError("To count numeric times, give the length of a period with period=.")
     step = named_step(options.period or timeline.grain or "day", timeline)
@@ -73,8 +65,7 @@ def from_line_list(
             f"The last period is counted in full to {timeline.show(edges[-1] - last_day)}, but the rows stop at "
             f"{timeline.show(stops.max() - last_day)}, so its count may be too low; set end= to when observation ended."
         )
-    counts = finished(edges, values, step, "one row for each case", timeline, notes, groups.names if groups else None)
-    return dataclasses.replace(counts, line_list=True)
+    return finished(edges, values, step, ONE_EACH, timeline, notes, groups=groups and groups.names, line_list=True)
 
 
 def _stops(timeline: Timeline) -> np.ndarray:
@@ -93,22 +84,23 @@ def cases_in_window(timeline: Timeline, notes: Notes) -> np.ndarray:
     return inside
 
 
-def periods_of(table: Table, titles: list[str], timeline: Timeline, options: Options, notes: Notes) -> Periods:
-    """The rows in the window and their periods. `titles` names the columns of counts."""
-    running = bool(options.cumulative)
+def periods_of(records: Records, columns: list[Column], options: Options, notes: Notes) -> Tallies:
+    """The rows in the window and their periods. `columns` hold their counts."""
+    table, titles, running = records.table, [column.name for column in columns], bool(options.cumulative)
+    if records.groups is None:
+        strata.check_one_series(table, records.used, options)
     if options.cumulative is None:
-        running = all(names.words(title) & names.CUMULATIVE for title in titles) or rows.is_tycho_cumulative(table)
-    timeline = as_reports(timeline, table, options, notes)
-    spans = row_spans(timeline, options, running, notes)
-    for title in titles if spans.step and timeline.dated and not spans.step.monthly else ():
-        if spans.step and names.rolling_days(title) * DAY > spans.step.size:
+        running = all(names.words(title) & names.CUMULATIVE for title in titles) or is_tycho_cumulative(table)
+    timeline = as_reports(records.timeline, table, options, notes)
+    starts, stops, step = spans = row_spans(timeline, options, running, notes)
+    for title in titles:
+        if step and timeline.dated and not step.monthly and names.rolling_days(title) * DAY > step.size:
             notes.warn(f"{quoted(title)} is named like a rolling sum, which counts each case in several periods.")
+    keep = _in_window(stops if running and timeline.ends is not None else starts, stops, timeline, notes)
     if running:  # a total before the window is the baseline of the first period in it
-        keep = ~(spans.stops > (np.inf if timeline.end is None else timeline.end))
-        _in_window(spans.starts if timeline.ends is None else spans.stops, spans.stops, timeline, notes)
-    else:
-        keep = _in_window(spans.starts, spans.stops, timeline, notes)
-    return Periods(keep, Spans(spans.starts[keep], spans.stops[keep], spans.step), timeline, running)
+        keep = ~(stops > timeline.window[1])
+    rows = Tallies(table, timeline, records.groups, records.used, columns, np.arange(len(keep)), *spans, running)
+    return rows.take(keep)
 
 
 def note_blanks(values: np.ndarray, withheld: np.ndarray, options: Options, notes: Notes) -> None:
@@ -117,68 +109,46 @@ def note_blanks(values: np.ndarray, withheld: np.ndarray, options: Options, note
         notes.missing(counted(blanks, "blank count"), "blank", options.blank, values)
 
 
-def one_series(
-    table: Table,
-    periods: Periods,
-    values: np.ndarray,
-    withheld: np.ndarray,
-    titles: list[str],
-    used: set[str],
-    options: Options,
-    notes: Notes,
-) -> Series:
+def one_series(rows: Tallies, values: np.ndarray, withheld: np.ndarray, options: Options, notes: Notes) -> Series:
     """The new cases in each period that has a row, from the counts in the rows of one series."""
-    _, kept, timeline, running = periods
-    series = merged(kept, values, table, used, timeline, running, options, notes)
+    series, timeline, running = merged(rows, values, options, notes), rows.timeline, rows.running
     series = series.take(np.argsort(series.stops, kind="stable"))
     if options.cumulative is None and not running:
-        check_not_running(series, " + ".join(titles), timeline, options, notes)
+        check_not_running(series, " + ".join(rows.titles), timeline, options, notes)
     if options.blank == "zero":
         filled = pd.Series(series.values).ffill().to_numpy() if running else 0.0
-        blank = np.isnan(series.values) & ~np.isin(series.stops, kept.stops[withheld])
+        blank = np.isnan(series.values) & ~np.isin(series.stops, rows.stops[withheld])
         series = series._replace(values=np.where(blank, np.nan_to_num(filled), series.values))
     if running:
         series = differenced(series, timeline, options, notes)
-        series = series.take(~(series.starts < (-np.inf if timeline.start is None else timeline.start)))
+        series = series.take(~(series.starts < timeline.window[0]))
     series = corrected(series, notes)
     for side, bounds in (("start", "starts"), ("end", "stops")):
-        unbounded = np.isnan(getattr(series, bounds))
-        if unbounded.any():
-            cases = counted(np.nansum(series.values[unbounded]), "case")
-            notes.warn(
-                f"Left out row {series.rows[unbounded][0]} with {cases}, as its period has no {side}; set {side}=."
-            )
+        if (unbounded := np.isnan(getattr(series, bounds))).any():
+            row, cases = series.rows[unbounded][0], counted(np.nansum(series.values[unbounded]), "case")
+            notes.warn(f"Left out row {row} with {cases}, as its period has no {side}; set {side}=.")
             series = series.take(~unbounded)
     _check_overlap(series, options)
     return series
 
 
-def laid_out(
-    series: Series,
-    periods: Periods,
-    titles: list[str],
-    options: Options,
-    notes: Notes,
-    groups: tuple[str, ...] | None = None,
-) -> Counts:
-    """A series on consecutive periods of the length asked for. With `groups`, its values have a column for each."""
-    _, spans, timeline, _ = periods
+def laid_out(series: Series, rows: Tallies, titles: list[str], options: Options, notes: Notes, **labels: Any) -> Counts:
+    """A series on consecutive periods of the length asked for. Its values have a column for each group, if any."""
     if np.isnan(series.values).all():
         raise InputError(f"{listed(titles)} has no counts in the window. Change count=, where=, start= or end=.")
-    edges, values = _consecutive(series, spans.step, timeline, options, notes)
-    step = spans.step
+    (edges, values), step = _consecutive(series, rows, options, notes), rows.step
     if options.period is not None and options.period != "irregular":
-        step = named_step(options.period, timeline)
-        if (step.between(edges[:-1], edges[1:]) != 1).any() and step != spans.step:
-            edges, values = _gathered(edges, values, step, timeline, options, notes)
-    return finished(edges, values, step, f"counts in {listed(titles)}", timeline, notes, groups)
+        step = named_step(options.period, rows.timeline)
+        if (step.between(edges[:-1], edges[1:]) != 1).any() and step != rows.step:
+            edges, values = _gathered(edges, values, step, rows.timeline, options, notes)
+    return finished(edges, values, step, f"counts in {listed(titles)}", rows.timeline, notes, **labels)
 
 
 def _in_window(starts: np.ndarray, stops: np.ndarray, timeline: Timeline, notes: Notes) -> np.ndarray:
     """Which rows lie wholly in the window."""
     slack = np.nan_to_num(stops - starts) * 1e-9
-    early = np.fmin(starts, stops) + slack < (-np.inf if timeline.start is None else timeline.start)
-    late = (np.fmax(starts, stops) - slack > (np.inf if timeline.end is None else timeline.end)) & ~early
+    early = np.fmin(starts, stops) + slack < timeline.window[0]
+    late = (np.fmax(starts, stops) - slack > timeline.window[1]) & ~early
     if (early | late).all():
         span = f"{timeline.show(timeline.values.min())} to {timeline.show(timeline.values.max())}"
         raise InputError(f"No row lies inside the window; they run from {span}. Change start= or end=.")
@@ -200,11 +170,9 @@ def _check_overlap(series: Series, options: Options) -> None:
         )
 
 
-def _consecutive(
-    series: Series, step: Step | None, timeline: Timeline, options: Options, notes: Notes
-) -> tuple[np.ndarray, np.ndarray]:
+def _consecutive(series: Series, rows: Tallies, options: Options, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """Edges and values, with periods added where rows are absent."""
-    starts, stops = series.starts, series.stops
+    starts, stops, step, timeline = series.starts, series.stops, rows.step, rows.timeline
     pieces = [starts, stops]
     if step is not None:
         low = starts[0] if timeline.start is None else timeline.start
@@ -263,7 +231,7 @@ def finished(
     source: str,
     timeline: Timeline,
     notes: Notes,
-    groups: tuple[str, ...] | None,
+    **labels: Any,
 ) -> Counts:
     """The counts, with a summary before their notes."""
     total, unreported = np.nansum(values), np.isnan(values).sum()
@@ -284,14 +252,8 @@ def finished(
         f"The window runs {timeline.show_window(edges[0], edges[-1])}.",
         f"{counted(unreported, _cell(values))} {'is' if unreported == 1 else 'are'} unreported.",
     ]
-    return Counts.from_bins(
-        timeline.relative(edges, edges[0]),
-        values,
-        time_unit=timeline.unit,
-        origin=timeline.origin(edges[0]),
-        notes=summary + notes,
-        groups=groups,
-    )
+    labels |= {"time_unit": timeline.unit, "origin": timeline.origin(edges[0]), "notes": summary + notes}
+    return Counts.from_bins(timeline.relative(edges, edges[0]), values, **labels)
 
 
 def _cell(values: np.ndarray) -> str:

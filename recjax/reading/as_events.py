@@ -6,22 +6,19 @@ import numpy as np
 
 from recjax.data import Events, Sequences, clock, projection, regions
 from recjax.errors import InputError
-from recjax.reading.groups.labels import Groups
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.spans import mean_seconds, named_step
 from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Records
 from recjax.reading.roles import names
 from recjax.reading.sequences import Split, windows
-from recjax.reading.table.cells import Table
 from recjax.reading.table.numbers import to_numbers
 
 
-def to_events(
-    table: Table, timeline: Timeline, options: Options, notes: Notes, groups: Groups | None, split: Split | None
-) -> Events:
+def to_events(records: Records, split: Split | None, options: Options, notes: Notes) -> Events:
     """One event for each row. Tied events keep the order of their rows."""
-    times = timeline.values
+    table, timeline, groups, times = records.table, records.timeline, records.groups, records.timeline.values
     columns = {option: table.find(name, option) for option, name in options.extras.items()}
     extras = {option: to_numbers(column, table, options.decimal) for option, column in columns.items()}
     keep = np.ones(len(times), bool)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,95 +11,58 @@ from recjax.reading import as_counts, limits
 from recjax.reading.groups import labels, totals
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
-from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Tallies
 from recjax.reading.roles import names
-from recjax.reading.table.cells import Column, Table
 from recjax.reading.totals import strata
 from recjax.reading.totals.series import Series, read_counts
 
-
-class Member(NamedTuple):
-    """One group: its part of the table, the positions of those rows, their counts, and which were withheld."""
-
-    name: str
-    table: Table
-    rows: np.ndarray
-    titles: list[str]
-    values: np.ndarray
-    withheld: np.ndarray
+_Member = tuple[str, Tallies, tuple[np.ndarray, np.ndarray]]
 
 
-def from_table(
-    table: Table,
-    columns: list[Column],
-    groups: labels.Groups | None,
-    aside: set[str],
-    timeline: Timeline,
-    options: Options,
-    notes: Notes,
-    periods: as_counts.Periods | None = None,
-) -> Counts:
-    """Lay all series on the same periods. With `by` and no `groups`, each column is one. `aside` holds no strata."""
-    titles, keys = [column.name for column in columns], groups.columns if groups else []
-    used = {*titles, *timeline.columns, *aside}
-    if groups is None:
-        strata.check_one_series(table, used, options)
-    periods = periods or as_counts.periods_of(table, titles, timeline, options, notes)
-    table, columns = table.take(periods.keep), [column.take(periods.keep) for column in columns]
+def from_table(rows: Tallies, options: Options, notes: Notes) -> Counts:
+    """Lay all series on the same periods. With `by` and no `groups`, each column is one."""
     if not options.by:
-        values, withheld = read_counts(columns, table, options, notes)
+        values, withheld = read_counts(rows.columns, rows.table, options, notes)
         as_counts.note_blanks(values, withheld, options, notes)
-        series = as_counts.one_series(table, periods, values, withheld, titles, used, options, notes)
-        return as_counts.laid_out(series, periods, titles, options, notes)
-    own = {name: Notes() for name in (groups.names if groups else titles)}
-    if groups is None:
-        members, mixed = _across(table, columns, options, own), False
-    else:
-        groups = groups._replace(of_row=groups.of_row[periods.keep])
-        members = _down(table, columns, groups, options, notes)
-        mixed = any(names.is_place(column.name) and groups.split_by(column) for column in table.without(used).columns)
+        series = as_counts.one_series(rows, values, withheld, options, notes)
+        return as_counts.laid_out(series, rows, rows.titles, options, notes)
+    groups, keys = rows.groups, rows.groups.columns if rows.groups else []
+    own = {name: Notes() for name in (groups.names if groups else rows.titles)}
+    mixed = groups and any(names.is_place(c.name) and groups.split_by(c) for c in rows.table.without(rows.used).columns)
     found, cells = dict.fromkeys(own, Series(*np.empty((4, 0)))), []
-    for name, part, rows, sources, values, withheld in members:
-        spans = periods.spans._replace(starts=periods.spans.starts[rows], stops=periods.spans.stops[rows])
+    for name, part, (values, withheld) in _members(rows, options, notes, own):
         cells.append((values, withheld))
         try:
             if mixed:
-                strata.check_one_series(part, used, options)
-            found[name] = as_counts.one_series(
-                part, periods._replace(spans=spans), values, withheld, sources, used, options, own[name]
-            )
+                strata.check_one_series(part.table, rows.used, options)
+            found[name] = as_counts.one_series(part, values, withheld, options, own[name])
         except InputError as error:
             raise InputError(f"In the group {quoted(name)}: {error}") from None
     values, withheld = map(np.concatenate, zip(*cells, strict=True))
     as_counts.note_blanks(values, withheld, options, notes)
-    series, absent = _side_by_side(found, periods.running, own)
-    keep, total_name = totals.parts(series.values, tuple(found), keys, table, options, notes)
-    kept = tuple(name for name, is_part in zip(found, keep, strict=True) if is_part)
+    series, absent = _side_by_side(found, rows.running, own)
+    columns = [rows.table.find(name, "by") for name in keys]
+    keep, total_name = totals.parts(series.values, list(found), columns, options, notes)
+    kept = [name for name, is_part in zip(found, keep, strict=True) if is_part]
     notes.insert(0, labels.described(kept, keys))
     notes.gather({name: own[name] for name in kept})
     series = series._replace(values=_filled(series.values[:, keep], absent[:, keep], kept, options, notes))
-    counts = as_counts.laid_out(series, periods, titles if groups else list(kept), options, notes, kept)
-    return dataclasses.replace(counts, total_name=total_name)
+    titles = rows.titles if groups else kept
+    return as_counts.laid_out(series, rows, titles, options, notes, groups=kept, total_name=total_name)
 
 
-def _across(table: Table, columns: list[Column], options: Options, own: dict[str, Notes]) -> Iterator[Member]:
-    """The groups of a table with a column for each."""
-    chosen = {table.find(name, "where").name for name in options.where}
-    shared, rows = table.without(own.keys() - chosen), np.arange(len(table.rows))
-    for column in columns:
-        part = dataclasses.replace(shared, columns=[*shared.without({column.name}).columns, column])
-        yield Member(column.name, part, rows, [column.name], *read_counts([column], part, options, own[column.name]))
-
-
-def _down(
-    table: Table, columns: list[Column], groups: labels.Groups, options: Options, notes: Notes
-) -> Iterator[Member]:
-    """The groups that have rows, in a table whose rows name them."""
-    values, withheld = read_counts(columns, table, options, notes)
-    for name, rows in zip(groups.names, groups.rows(), strict=True):
-        if rows.size:
-            part = dataclasses.replace(table, columns=[column.take(rows) for column in table.columns])
-            yield Member(name, part, rows, [column.name for column in columns], values[rows], withheld[rows])
+def _members(rows: Tallies, options: Options, notes: Notes, own: dict[str, Notes]) -> Iterator[_Member]:
+    """Each group that has rows: its name, its part of the table, and its counts."""
+    if rows.groups:
+        values, withheld = read_counts(rows.columns, rows.table, options, notes)
+        for name, at in zip(rows.groups.names, rows.groups.rows(), strict=True):
+            if at.size:
+                yield name, rows.take(at), (values[at], withheld[at])
+        return
+    shared = rows.table.without({name for name in own if not options.chooses(name)})
+    for column in rows.columns:
+        part = dataclasses.replace(rows, table=shared.with_column(column), columns=[column])
+        yield column.name, part, read_counts([column], part.table, options, own[column.name])
 
 
 def _side_by_side(found: dict[str, Series], running: bool, own: dict[str, Notes]) -> tuple[Series, np.ndarray]:
@@ -129,9 +91,7 @@ def _side_by_side(found: dict[str, Series], running: bool, own: dict[str, Notes]
     return Series(cuts[:-1], cuts[1:], values, rows).take(covered), absent[covered]
 
 
-def _filled(
-    values: np.ndarray, absent: np.ndarray, groups: tuple[str, ...], options: Options, notes: Notes
-) -> np.ndarray:
+def _filled(values: np.ndarray, absent: np.ndarray, groups: list[str], options: Options, notes: Notes) -> np.ndarray:
     """The values, with `absent` applied where a group lacks a row that others have."""
     if absent.any():
         notes.missing(f"{counted(absent.sum(), 'group-period')} without a row", "absent", options.absent, values)

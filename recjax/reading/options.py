@@ -130,6 +130,18 @@ class Options:
         """Whether `by` says that each group has its own column."""
         return self.by is True or [key(name) for name in self.by_names] == ["columns"]
 
+    def asked(self, column: str) -> object:
+        """What `where` asks of a column; an empty condition if nothing."""
+        return next((value for name, value in self.where.items() if key(name) == key(column)), {})
+
+    def chooses(self, column: str) -> bool:
+        """Whether `where` names a column."""
+        return key(column) in map(key, self.where)
+
+    def keeps_all(self, column: str) -> bool:
+        """Whether `where` says that every label of a column is wanted."""
+        return isinstance(wanted := self.asked(column), dict) and wanted == {"not": []}
+
     def also_by(self, column: str) -> str:
         """Advice on `by` that keeps the columns already given."""
         return f"by={literal([*self.by_names, column] if self.by_names else column)}"

@@ -15,6 +15,7 @@ from recjax.reading.groups import labels, populations
 from recjax.reading.notes import WARNING, Notes, counted, literal
 from recjax.reading.options import Options
 from recjax.reading.periods.timeline import Timeline, read_timeline
+from recjax.reading.records import Records
 from recjax.reading.roles import columns, unused
 from recjax.reading.table import header, rows, turning
 from recjax.reading.table.cells import Column, Table
@@ -57,8 +58,7 @@ def _from_gaps(table: Table, name: str, options: Options, notes: Notes) -> Table
         raise column.fault(bad, "which is no gap between events. Correct it.")
     times = gaps.fillna(gaps.min() * 0).groupby(owner).cumsum()
     texts = times.map(str if timed else lambda time: f"{time:.17e}".replace(".", options.decimal or "."))
-    new = dataclasses.replace(Column.of(texts, f"sum of {column.name}"), rows=column.rows)
-    return dataclasses.replace(table, columns=[*table.columns, new])
+    return table.with_column(Column.of(texts, f"sum of {column.name}", column.rows))
 
 
 def _from_table(source: object, table: Table, options: Options, notes: Notes) -> Events | Counts:
@@ -96,20 +96,19 @@ def _from_table(source: object, table: Table, options: Options, notes: Notes) ->
     if lost.any() and (cases := cases_in(before, lost, tallies, options)) > 0:
         notes.warn(f"The rows that were left out hold {counted(cases, 'case')}.")
     timeline = _as_resampled(source, timeline, notes) if tallies else timeline
-    data: Events | Counts
+    records = Records(table, timeline, groups, {*aside, *timeline.columns, *(column.name for column in tallies)})
     if not tallies:
-        data = _from_cases(table, timeline, groups, split, reports, options, notes)
+        data = _from_cases(records, split, reports, options, notes)
     elif own:
-        data = as_arrivals.from_table(table, tallies, groups, aside, timeline, reports, options, notes)
+        data = as_arrivals.from_table(as_counts.periods_of(records, tallies, options, notes), reports, options, notes)
     else:
-        data = as_groups.from_table(table, tallies, groups, aside, timeline, options, notes)
+        data = as_groups.from_table(as_counts.periods_of(records, tallies, options, notes), options, notes)
     if isinstance(data, Counts):
-        notes, used = Notes(data.notes), {*aside, *timeline.columns, *(column.name for column in tallies)}
-        hints.note_unused(table, timeline, used, bool(tallies), options, notes)
+        hints.note_unused(table, timeline, records.used, bool(tallies), options, notes := Notes(data.notes))
         data = dataclasses.replace(data, notes=tuple(notes))
     if options.population is None:
         return data
-    return populations.added(data, table, timeline, groups, options, reports.moments if reports else None)
+    return populations.added(data, records, reports.moments if reports else None, options)
 
 
 def _rest(table: Table, aside: set[str]) -> Table:
@@ -120,29 +119,24 @@ def _rest(table: Table, aside: set[str]) -> Table:
 
 
 def _from_cases(
-    table: Table,
-    timeline: Timeline,
-    groups: labels.Groups | None,
-    split: sequences.Split | None,
-    reports: known.Reports | None,
-    options: Options,
-    notes: Notes,
+    records: Records, split: sequences.Split | None, reports: known.Reports | None, options: Options, notes: Notes
 ) -> Events | Counts:
     """Read a table in which each row is one case."""
+    timeline, groups = records.timeline, records.groups
     of_counts = {name: getattr(options, name) for name in ("cumulative", "unreported", "negative")}
     _refuse("needs a column of counts, so set count=", **of_counts, blank=options.blank == "zero")
     if groups is not None:
         notes.append(labels.described(groups.names, groups.columns))
     unused.check_gaps(timeline, split and split.of_row, options, notes)
-    unused.check_cases(table, timeline, groups, options, notes)
+    unused.check_cases(records, options, notes)
     if options.wants_events or not (timeline.grain or options.period or options.kind or options.arrivals):
         _refuse("applies to counts, so set period=", absent=options.absent)
-        unused.check_clock_used(table, timeline, notes)
-        return as_events.to_events(table, timeline, options, notes, groups, split)
+        unused.check_clock_used(records.table, timeline, notes)
+        return as_events.to_events(records, split, options, notes)
     _refuse("would merge separate cases of a line list, so set count=", repeated=options.repeated)
     if options.arrivals:
-        return as_arrivals.from_line_list(table, timeline, groups, reports, options, notes)
-    return as_counts.from_line_list(table, timeline, options, notes, groups)
+        return as_arrivals.from_line_list(records, reports, options, notes)
+    return as_counts.from_line_list(records, options, notes)
 
 
 def _as_resampled(source: object, timeline: Timeline, notes: Notes) -> Timeline:

@@ -78,7 +78,7 @@ def split(
     table = filtered(table, dataclasses.replace(options, where=lasting), Notes())
     table = table.take(labels.labelled(table, [columns["series"]], notes))
     column = table.find(columns["series"], "series")
-    of_row, names = pd.factorize(column.texts[column.codes])
+    of_row, names = pd.factorize(column.cells)
     if totals := [name for name in names if re.fullmatch(TOTAL, name, re.IGNORECASE)]:
         notes.warn(f"{listed(totals, 4)} is read as a sequence. If its rows sum up the others, remove them.")
     words = {side: word for side, word in (("start", "first"), ("end", "last")) if getattr(options, side) == word}

@@ -117,5 +117,5 @@ def per_million(column: Column, table: Table, options: Options, notes: Notes) ->
     notes.append(_SCALED)
     texts = column.texts.astype(object)
     texts[numeric] = [str(round(value * PER if value > 0 else value)) for value in values]
-    new = dataclasses.replace(Column.of(pd.Series(texts[column.codes]), column.name), rows=column.rows)
+    new = Column.of(pd.Series(texts[column.codes]), column.name, column.rows)
     return dataclasses.replace(table, columns=[new if old.name == new.name else old for old in table.columns])

@@ -13,7 +13,6 @@ from recjax.reading.periods.timeline import Timeline
 from recjax.reading.roles import names
 from recjax.reading.table import spellings
 from recjax.reading.table.cells import Column, Table
-from recjax.reading.table.filters import is_chosen
 
 is_imported = names.any_of("imported import imports importiert importados importes")
 _is_later_event = names.any_of("death died dead discharge discharged recovery recovered outcome burial birth")
@@ -122,7 +121,7 @@ def note_unused(table: Table, timeline: Timeline, used: set[str], counts: bool, 
     for column in others if options.imported is None else ():
         marked = column.holds == "text" and len(column.texts) < 10 and column.matches("imported").any()
         flagged = is_imported(column.name) and column.holds not in ("date", "nothing")
-        if (marked or flagged) and (column.holds == "number" or not counts) and not is_chosen(column, table, options):
+        if (marked or flagged) and (column.holds == "number" or not counts) and not options.chooses(column.name):
             notes.append(
                 f"{quoted(column.name)} may tell imported cases; to keep them apart from local ones, "
                 f"set imported={literal(column.name)}."

@@ -32,11 +32,6 @@ class Statements(NamedTuple):
     stated: np.ndarray
 
 
-def numbered(*keys: np.ndarray) -> np.ndarray:
-    """For each row, the rank of its combination of keys."""
-    return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), dropna=False).ngroup().to_numpy()
-
-
 def of(
     table: Table,
     used: set[str],
@@ -47,10 +42,10 @@ def of(
     notes: Notes,
 ) -> Statements:
     """The statements in rows of `values`. `cell` numbers their periods and groups, and `moments` dates them."""
-    report = numbered(cell, moments)
+    report = strata.numbered(cell, moments)
     if report.max() + 1 < len(report) and options.repeated in (None, "sum"):
-        cell = numbered(cell, strata.groups(table, used, report))
-        report = numbered(cell, moments)
+        cell = strata.numbered(cell, strata.groups(table, used, report))
+        report = strata.numbered(cell, moments)
     row = np.unique(report, return_index=True)[1]
     said = pd.DataFrame(values[row] if len(row) == len(report) else _merged(table, report, values, options, notes))
     series = cell[row]

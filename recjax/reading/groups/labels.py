@@ -1,6 +1,7 @@
 """Which group each row or column belongs to."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ def _one_spelling(column: Column, notes: Notes) -> np.ndarray:
     return texts[column.codes]
 
 
-def described(groups: tuple[str, ...], keys: list[str]) -> str:
+def described(groups: Sequence[str], keys: list[str]) -> str:
     """The note that says which groups were read."""
     source = f"named in {listed(keys)}" if keys else "each in its own column"
     return f"Found {counted(len(groups), 'group')}, {source}: {listed(groups, 5)}."

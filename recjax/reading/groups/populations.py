@@ -12,10 +12,10 @@ from recjax.data import Counts, Events
 from recjax.data.groups import checked_population
 from recjax.errors import InputError
 from recjax.reading.bytes import files
-from recjax.reading.groups.labels import Groups, joined
+from recjax.reading.groups.labels import joined
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
-from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Records
 from recjax.reading.roles import names
 from recjax.reading.table import header
 from recjax.reading.table.cells import Column, Table, tidy
@@ -37,23 +37,15 @@ def own_column(table: Table, options: Options) -> str | None:
     return table.find(given, "population").name
 
 
-def added(
-    data: Events | Counts,
-    table: Table,
-    timeline: Timeline,
-    groups: Groups | None,
-    options: Options,
-    reported: np.ndarray | None = None,
-) -> Events | Counts:
+def added(data: Events | Counts, records: Records, reported: np.ndarray | None, options: Options) -> Events | Counts:
     """The data with their population. `reported` dates each row's report."""
-    given, notes, wanted = options.population, Notes(data.notes), data.groups
+    given, notes, wanted, groups = options.population, Notes(data.notes), data.groups, records.groups
     if wanted is None and isinstance(data, Events):
         raise InputError("Events take a population only for groups. Set by= or period=, or leave population out.")
-    if column := own_column(table, options):
+    if column := own_column(records.table, options):
         if wanted and groups is None:
             raise InputError("One column cannot hold every group's population. Give population= a second table.")
-        cells = table.find(column, "population")
-        sizes = _from_column(cells, table, timeline, reported, groups, wanted, options, notes)
+        sizes = _from_column(column, records, reported, wanted or ("",), options, notes)
     elif wanted is None:
         if isinstance(given, bool) or not isinstance(given, numbers.Real):
             raise InputError("Without by, population must be one number or a column. Change it, or set by=.")
@@ -96,23 +88,16 @@ def _check(sizes: np.ndarray, wanted: Names | None) -> None:
 
 
 def _from_column(
-    column: Column,
-    table: Table,
-    timeline: Timeline,
-    reported: np.ndarray | None,
-    groups: Groups | None,
-    wanted: Names | None,
-    options: Options,
-    notes: Notes,
+    title: str, records: Records, reported: np.ndarray | None, wanted: Names, options: Options, notes: Notes
 ) -> np.ndarray:
     """Each group's latest value, from rows up to the end of the window if it has any."""
-    values, times = to_numbers(column, table, options.decimal, whole=True), timeline.values
+    table, groups, times, end = records.table, records.groups, records.timeline.values, records.timeline.window[1]
+    values = to_numbers(table.find(title, "population"), table, options.decimal, whole=True)
     rows = dict(zip(groups.names, groups.rows(), strict=True)) if groups else {"": np.arange(len(values))}
-    sizes, changing = np.full(len(wanted or [""]), np.nan), False
-    for position, name in enumerate(wanted or [""]):
+    sizes, changing = np.full(len(wanted), np.nan), False
+    for position, name in enumerate(wanted):
         own = rows[name][~np.isnan(values[rows[name]])]
-        if timeline.end is not None and (times[own] < timeline.end).any():
-            own = own[times[own] < timeline.end]
+        own = own[times[own] < end] if (times[own] < end).any() else own
         if not own.size:
             continue
         latest = own[times[own] == times[own].max()]
@@ -121,11 +106,11 @@ def _from_column(
         if (other := latest[values[latest] != values[latest[0]]]).size:
             raise InputError(
                 f"Rows {table.rows[latest[0]]} and {table.rows[other[0]]} are for one series and time, but differ in "
-                f"{quoted(column.name)}. Give population= the size of the whole, or part the rows with by=."
+                f"{quoted(title)}. Give population= the size of the whole, or part the rows with by=."
             )
         sizes[position], changing = values[latest[0]], changing or np.ptp(values[own]) > 0
     notes.append(
-        f"Took the population from {quoted(column.name)}{', which changes, so the latest was used' * bool(changing)}."
+        f"Took the population from {quoted(title)}{', which changes, so the latest was used' * bool(changing)}."
     )
     return sizes
 
@@ -158,7 +143,7 @@ def _from_table(source: object, wanted: Names, keys: list[str], options: Options
     choices = [[column] for column in table.columns if not names.is_population(column.name)]
     if len(same := [column for name in keys if (column := table.get(name))]) == len(keys) > 0:
         choices.insert(0, same)
-    matched = [_matches(joined([column.texts[column.codes] for column in choice]), wanted) for choice in choices]
+    matched = [_matches(joined([column.cells for column in choice]), wanted) for choice in choices]
     scores = [sum(map(bool, found)) for found in matched]
     if not any(scores):
         raise InputError(f"No column holds the groups' names, such as {listed(wanted, 3)}. Add one.")

@@ -6,23 +6,22 @@ import numpy as np
 
 from recjax.reading.notes import Notes, listed, literal, quoted
 from recjax.reading.options import Options
-from recjax.reading.table.cells import Table
-from recjax.reading.table.filters import is_chosen, keeps_all
+from recjax.reading.table.cells import Column
 from recjax.reading.totals import ages, finding, strata
 
 
 def parts(
-    cases: np.ndarray, groups: tuple[str, ...], keys: list[str], table: Table, options: Options, notes: Notes
+    cases: np.ndarray, groups: list[str], by: list[Column], options: Options, notes: Notes
 ) -> tuple[np.ndarray, str | None]:
     """Which columns of (periods, groups) counts are no totals, and the name of the total of them all."""
-    found, columns = finding.totals(cases, groups), [table.find(name, "by") for name in keys]
+    found, keys = finding.totals(cases, groups), [column.name for column in by]
     keep = np.array([group not in found or not found[group].settled for group in range(len(groups))])
-    keep |= any(keeps_all(column, table, options) for column in columns)
-    chosen = any(is_chosen(column, table, options) for column in columns) if keys else bool(options.count)
+    keep |= any(map(options.keeps_all, keys))
+    chosen = any(map(options.chooses, keys)) if keys else bool(options.count)
     for group in (group for group in found if keep[group]):
         doubt = f"The group {quoted(groups[group])} {found[group].reason}"
         strata.ask(doubt, _advice(groups[group], groups, keys, options), chosen or keep.sum() <= 2, notes)
-    if len(columns) == 1 and ages.are_in(columns[0]):
+    if len(by) == 1 and ages.are_in(by[0]):
         _note_overlap(np.array(groups)[keep].tolist(), notes)
     totals = sorted(np.flatnonzero(~keep).tolist(), key=lambda group: -np.nansum(cases[:, group]))
     if len(totals) == 1:
@@ -40,7 +39,7 @@ def _note_overlap(groups: list[str], notes: Notes) -> None:
             return
 
 
-def _advice(total: str, groups: tuple[str, ...], keys: list[str], options: Options) -> str:
+def _advice(total: str, groups: list[str], keys: list[str], options: Options) -> str:
     if keys:
         without = f"with {options.also(keys[0], {'not': total})}" if len(keys) == 1 else "in where="
         return f"Leave it out {without}, or {options.keep_all(keys[0])}"

@@ -48,9 +48,8 @@ def _with_clock(days: np.ndarray, time: Column, options: Options, notes: Notes) 
     clocks = time.texts
     if time.matches(r"\d{1,4}").all() and time.matches(r"\d{3,4}").any():  # 930 is half past nine
         clocks = np.array([f"{int(text) // 100}:{int(text) % 100:02}" for text in clocks], object)
-    joined = Column.of(pd.Series(written + " " + clocks[time.codes]), time.name)
-    plain = dataclasses.replace(options, date_format=None)
-    return dates.to_dates(dataclasses.replace(joined, rows=time.rows), plain, notes)
+    joined = Column.of(pd.Series(written + " " + clocks[time.codes]), time.name, time.rows)
+    return dates.to_dates(joined, dataclasses.replace(options, date_format=None), notes)
 
 
 def stacked(first: Column, second: Column) -> Column:
@@ -66,9 +65,8 @@ def stacked(first: Column, second: Column) -> Column:
 def from_parts(columns: dict[str, Column], table: Table, options: Options, notes: Notes) -> Dates:
     """Times that are spread over several columns."""
     if "clock" in columns and "%H" in (options.date_format or "") and "date" in columns:  # one pattern for both
-        cells = [column.texts[column.codes] for column in (columns["date"], columns["clock"])]
-        joined = Column.of(pd.Series(cells[0] + " " + cells[1]), columns["date"].name)
-        return dates.to_dates(dataclasses.replace(joined, rows=table.rows), options, notes)
+        joined = pd.Series(columns["date"].cells + " " + columns["clock"].cells)
+        return dates.to_dates(Column.of(joined, columns["date"].name, table.rows), options, notes)
     numeric = {role: column for role, column in columns.items() if role not in ("date", "clock")}
     for role in numeric.keys() & {"month", "quarter"}:
         texts = [str(spellings.month_number(text) or text.lstrip("Qq")) for text in numeric[role].texts]

@@ -52,6 +52,11 @@ class Timeline:
         """The length of the result's unit."""
         return clock.SECONDS[str(self.unit)] * SECOND if self.dated else 1.0
 
+    @property
+    def window(self) -> tuple[float, float]:
+        """`start` and `end`, or infinity where the caller gave none."""
+        return -math.inf if self.start is None else self.start, math.inf if self.end is None else self.end
+
     def by_day(self) -> "Timeline":
         """Without the time of day, if no day has two times: the hour of a daily report may change."""
         if self.days is None or self.ends is not None or len(np.unique(self.days)) < len(np.unique(self.values)):

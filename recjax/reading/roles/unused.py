@@ -4,38 +4,37 @@ import numpy as np
 import pandas as pd
 
 from recjax.errors import InputError
-from recjax.reading.groups.labels import Groups
 from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Records
 from recjax.reading.roles import names
 from recjax.reading.roles.columns import clock_parts
 from recjax.reading.table.cells import Column, Table
-from recjax.reading.table.filters import is_chosen, keeps_all
 
 _MOST_KINDS = 20
 
 
-def check_cases(table: Table, timeline: Timeline, groups: Groups | None, options: Options, notes: Notes) -> None:
+def check_cases(records: Records, options: Options, notes: Notes) -> None:
     """For a table in which each row is one case. `where` settles a column, with `{"not": []}` if all rows stay."""
-    named = [*options.extras.values(), *options.arrivals.values(), *([options.series] if options.series else [])]
-    used = {*timeline.columns, *(groups.columns if groups else ()), *(table.find(name, "").name for name in named)}
+    table, timeline, groups = records.table, records.timeline, records.groups
+    used = records.used | {table.find(name, option).name for option, name in options.extras.items()}
     for column in table.without(used).columns:
-        if keeps_all(column, table, options) or column.holds in ("date", "nothing") or len(column.texts) < 2:
+        if options.keeps_all(column.name) or column.holds in ("date", "nothing") or len(column.texts) < 2:
             continue
         within = groups is None or groups.split_by(column)
         if within and not options.series and not timeline.grain and len(column.texts) < len(column.rows):
             _check_sequences(column, timeline, options, notes)
-        note_status(column, table, options, notes)
+        note_status(column, options, notes)
         if names.is_identifier(column.name):
             _note_repeats(column, options, notes)
         if names.is_place(column.name) and column.holds == "text" and within:
             notes.append(f"Cases are pooled over the values of {quoted(column.name)}; where= chooses, by= parts them.")
 
 
-def note_status(column: Column, table: Table, options: Options, notes: Notes) -> None:
+def note_status(column: Column, options: Options, notes: Notes) -> None:
     """Warn if the name or the labels of a column say that some rows may be no cases."""
-    if len(column.texts) > _MOST_KINDS or is_chosen(column, table, options) or len(labels := column.distinct()) < 2:
+    if len(column.texts) > _MOST_KINDS or options.chooses(column.name) or len(labels := column.distinct()) < 2:
         return
     odd = [label for label in labels if names.is_no_case(label)]
     sure = [label for label in labels if names.is_sure(label) and not names.words(label) & {"not", "non"}]

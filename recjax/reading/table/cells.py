@@ -63,8 +63,8 @@ class Column:
     rows: np.ndarray
 
     @classmethod
-    def of(cls, cells: pd.Series, name: str = "") -> Column:
-        """A column from cells of any type."""
+    def of(cls, cells: pd.Series, name: str = "", rows: np.ndarray | None = None) -> Column:
+        """A column from cells of any type. By default its rows count from 1."""
         if isinstance(cells.dtype, pd.PeriodDtype) and not cells.dtype.name.startswith("period[M"):
             cells = cells.dt.start_time
         try:
@@ -76,12 +76,18 @@ class Column:
         merged, texts = np.arange(len(tidied)), np.array(tidied, object)
         if distinct.dtype.kind == "O" and not (all(isinstance(cell, str) for cell in written) and tidied == written):
             merged, texts = pd.factorize(texts)
-        return cls(name, texts, merged[codes].astype(np.int32), np.arange(1, len(cells) + 1, dtype=np.int32))
+        rows = np.arange(1, len(cells) + 1, dtype=np.int32) if rows is None else rows
+        return cls(name, texts, merged[codes].astype(np.int32), rows)
 
     def take(self, keep: np.ndarray | slice) -> Column:
         """Some of the rows."""
         codes, used = pd.factorize(self.codes[keep])
         return Column(self.name, self.texts[used], codes.astype(np.int32), self.rows[keep])
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The text of each row."""
+        return self.texts[self.codes]
 
     @functools.cached_property
     def empty(self) -> np.ndarray:
@@ -167,6 +173,10 @@ class Table:
     def without(self, names: Container[str]) -> Table:
         """The other columns."""
         return dataclasses.replace(self, columns=[column for column in self.columns if column.name not in names])
+
+    def with_column(self, column: Column) -> Table:
+        """With this as the last column, in place of any of its name."""
+        return dataclasses.replace(self, columns=[*self.without({column.name}).columns, column])
 
     def get(self, name: str) -> Column | None:
         """The first column of this name, whatever its case and punctuation."""

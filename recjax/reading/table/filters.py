@@ -102,18 +102,3 @@ def _comparable(text: str) -> object:
     except ValueError:
         # Signs tell "<5" from "5+", and "A-" from "A".
         return names.key(text), [char for char in text if char in "<>=+"], text.endswith("-")
-
-
-def asked_of(column: Column, table: Table, options: Options) -> object:
-    """What `where` asks of a column; an empty condition if nothing."""
-    return next((value for name, value in options.where.items() if table.find(name, "where").name == column.name), {})
-
-
-def keeps_all(column: Column, table: Table, options: Options) -> bool:
-    """Whether `where` says that every group of a column is to be kept."""
-    return isinstance(wanted := asked_of(column, table, options), dict) and wanted == {"not": []}
-
-
-def is_chosen(column: Column, table: Table, options: Options) -> bool:
-    """Whether `where` names a column."""
-    return any(table.find(name, "where").name == column.name for name in options.where)

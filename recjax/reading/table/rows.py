@@ -8,7 +8,7 @@ from recjax.reading.options import Options
 from recjax.reading.roles.names import TOTAL
 from recjax.reading.table import spellings
 from recjax.reading.table.cells import Column, Table, is_empty
-from recjax.reading.table.filters import equals, filtered, is_chosen
+from recjax.reading.table.filters import equals, filtered
 
 
 def select(table: Table, options: Options, notes: Notes) -> Table:
@@ -17,7 +17,7 @@ def select(table: Table, options: Options, notes: Notes) -> Table:
     for name, value, meaning in _tycho_flags(table):
         flag = table.find(name, "where")
         unwanted = equals(flag, value)
-        if is_chosen(flag, table, options):
+        if options.chooses(flag.name):
             if unwanted.any() and not unwanted.all():
                 raise InputError(f"The rows mix new cases with {meaning}. In where, give {flag.name} one value.")
         elif unwanted.all():

@@ -40,7 +40,7 @@ def turned(table: Table, options: Options, notes: Notes) -> tuple[Table, Options
     if not roles or {table.names[at] for at in across} & {*options.count_names, *(options.stream or ())}:
         return table, options
     limits.check_shape(len(table.rows) * len(across), len(rest.columns) + 2)
-    cells = np.array([table.columns[at].texts[table.columns[at].codes] for at in across])
+    cells = np.array([table.columns[at].cells for at in across])
     notes.append(f"The header holds {len(across):,} {part}s, which were read as the columns {part!r} and 'count'.")
     for column in rest.columns:
         if column.holds == "number" and names.key(column.name) in ("total", "totals", "sum", "gesamt", "summe"):
@@ -51,14 +51,13 @@ def turned(table: Table, options: Options, notes: Notes) -> tuple[Table, Options
             notes.warn(f"{quoted(rate)} is named like a rate, and rates cannot be fitted; where= chooses rows.")
     period, row = np.indices(cells.shape).reshape(2, -1)
     down = {part: np.array(list(across.values()))[period], "count": cells.ravel()}
-    long = [Column.of(pd.Series(texts, dtype=object), name) for name, texts in down.items()]
-    columns = [c.take(row) for c in rest.columns] + [dataclasses.replace(c, rows=table.rows[row]) for c in long]
-    table = dataclasses.replace(table, columns=columns, named=True, turned=True)
+    long = [Column.of(pd.Series(texts, dtype=object), name, table.rows[row]) for name, texts in down.items()]
+    table = dataclasses.replace(table, columns=[*(c.take(row) for c in rest.columns), *long], named=True, turned=True)
     last = np.flatnonzero((cells != "").any(axis=0)).max(initial=-1)
     if (void := (row > last) & (part != "date")).any():  # footnotes, as a rule
         notes.warn(f"Left out the rows from {table.rows[void][0]} on, which have no cell in any {part}.")
     if "week" in roles:  # most years have no week 53
-        void |= table.find(roles["week"], "time").matches("53") & columns[-1].empty
+        void |= table.find(roles["week"], "time").matches("53") & long[-1].empty
     time = options.time or (roles if len(roles) > 1 else part if part != "date" else None)
     count = options.count if options.count is not None or options.stream == ("count",) else ("count",)
     return table.take(~void), dataclasses.replace(options, time=time, count=count)
@@ -89,7 +88,7 @@ def _roles(part: str, numbers: list[str], rest: Table, options: Options, notes: 
 
 def _compare(total: Column, cells: np.ndarray, options: Options, notes: Notes) -> None:
     """Where the periods add up to their total, a dash in a table without a 0 is one."""
-    numbers = pd.DataFrame([*cells, total.texts[total.codes]]).replace(r"[.,]0$|[ ,.']", "", regex=True)
+    numbers = pd.DataFrame([*cells, total.cells]).replace(r"[.,]0$|[ ,.']", "", regex=True)
     *parts, whole = numbers.apply(pd.to_numeric, errors="coerce").to_numpy()
     if (short := whole > np.nansum(parts, axis=0)).any():
         notes.warn(f"{quoted(total.name)} has cases that no period has, first in row {total.rows[short][0]}.")

@@ -12,8 +12,8 @@ from recjax.reading.arrivals.hints import advice, may_date_reports
 from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods import dates
-from recjax.reading.periods.spans import Spans
 from recjax.reading.periods.timeline import Timeline
+from recjax.reading.records import Tallies
 from recjax.reading.table import spellings
 from recjax.reading.table.cells import Column, Table, is_empty
 from recjax.reading.table.filters import equals
@@ -82,46 +82,36 @@ def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tupl
     return values, withheld
 
 
-def merged(
-    spans: Spans,
-    values: np.ndarray,
-    table: Table,
-    used: set[str],
-    timeline: Timeline,
-    running: bool,
-    options: Options,
-    notes: Notes,
-) -> Series:
-    """One entry for each period, by the rule `repeated`. `running` says that the counts are cumulative."""
-    rule = options.repeated
-    if len(np.unique(spans.stops)) == len(values):
-        return Series(spans.starts, spans.stops, values, table.rows)
-    period = pd.DataFrame({0: spans.starts, 1: spans.stops}).groupby([0, 1], dropna=False).ngroup().to_numpy()
+def merged(rows: Tallies, values: np.ndarray, options: Options, notes: Notes) -> Series:
+    """One entry for each period, by the rule `repeated`."""
+    table, used, rule = rows.table, rows.used, options.repeated
+    if len(np.unique(rows.stops)) == len(values):
+        return Series(rows.starts, rows.stops, values, table.rows)
+    period = strata.numbered(rows.starts, rows.stops)
     first = np.unique(period, return_index=True)[1]
     keep, carried = np.ones(len(values), bool), np.zeros(len(first))
     if len(first) < len(period):
         if rule is None:
-            raise _repeats(table, used, period, timeline, options)
+            raise _repeats(rows, period, options)
         notes.append(
             f"Merged the rows of {counted((np.bincount(period) > 1).sum(), 'repeated period')} by their {rule}."
         )
         if rule == "sum":
-            keep = strata.addable(table, used, period, values, options, notes)
+            keep = strata.addable(rows, period, values, options, notes)
             ragged = bool(options.reported) or strata.is_log(table.without(used), period)
             _check_sum(table.take(keep), period[keep], values[keep], ragged, notes)
-            if running:
+            if rows.running:
                 group = strata.groups(table, used, period)
                 keep &= ~np.isin(group, group[~keep])  # a part must not stand in for a whole that is carried forward
                 cells = pd.Series(np.where(keep, values, np.nan)).groupby([period, group])
                 if len(first) * (group.max() + 1.0) <= limits.MAX_CELLS:
-                    wide = cells.sum(min_count=1).unstack()
-                    carried = _carried(wide, spans.starts[first], spans.stops[first], timeline, options, notes)
+                    carried = _carried(cells.sum(min_count=1).unstack(), rows.take(first), options, notes)
         elif telling := [column.name for column in strata.telling(table, used, period) if column.holds == "text"]:
             notes.warn(f"The merged rows differ in {listed(telling)}, so they may be separate series.")
     keep = strata.with_lone_totals(keep, period, values)
     groups = pd.Series(np.where(keep, values, np.nan)).groupby(period)
     totals = np.where(groups.count() > 0, groups.agg(rule or "first"), np.nan)
-    return Series(spans.starts[first], spans.stops[first], totals + carried, table.rows[first])
+    return Series(rows.starts[first], rows.stops[first], totals + carried, table.rows[first])
 
 
 def opens_year(starts: np.ndarray, stops: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -132,12 +122,10 @@ def opens_year(starts: np.ndarray, stops: np.ndarray, timeline: Timeline) -> np.
     return np.diff(years, prepend=years[:1]) > 0
 
 
-def _carried(
-    wide: pd.DataFrame, starts: np.ndarray, stops: np.ndarray, timeline: Timeline, options: Options, notes: Notes
-) -> np.ndarray:
+def _carried(wide: pd.DataFrame, rows: Tallies, options: Options, notes: Notes) -> np.ndarray:
     """For each row of a (periods, groups) table of running totals, the last totals of the groups that lack one."""
-    order = np.lexsort([stops, np.nan_to_num(starts, nan=-np.inf)])
-    wide, starts, stops = wide.iloc[order], starts[order], stops[order]
+    order = np.lexsort([rows.stops, np.nan_to_num(rows.starts, nan=-np.inf)])
+    wide, starts, stops, timeline = wide.iloc[order], rows.starts[order], rows.stops[order], rows.timeline
     absent, fresh = wide.isna(), np.zeros(len(wide), bool)
     if timeline.ends is not None and len(np.unique(starts)) < len(starts):
         fresh[1:] = np.diff(starts) > 0
@@ -158,9 +146,9 @@ def _carried(
     return last.sum(axis=1).sort_index().to_numpy()
 
 
-def _repeats(table: Table, used: set[str], period: np.ndarray, timeline: Timeline, options: Options) -> InputError:
+def _repeats(rows: Tallies, period: np.ndarray, options: Options) -> InputError:
     """The question that rows of one period raise."""
-    sizes = np.bincount(period)
+    table, used, timeline, sizes = rows.table, rows.used, rows.timeline, np.bincount(period)
     twins = np.flatnonzero(period == np.argmax(sizes > 1))
     problem = (
         f"Rows {table.rows[twins[0]]} and {table.rows[twins[1]]} are for the same period "

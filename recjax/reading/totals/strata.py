@@ -7,10 +7,11 @@ from recjax.errors import InputError
 from recjax.reading.arrivals import hints
 from recjax.reading.notes import Notes, counted, listed, quoted
 from recjax.reading.options import Options
+from recjax.reading.records import Tallies
 from recjax.reading.roles import names
 from recjax.reading.roles.unused import note_status
 from recjax.reading.table.cells import Column, Table, is_empty
-from recjax.reading.table.filters import asked_of, is_chosen, keeps_all, values_of
+from recjax.reading.table.filters import values_of
 from recjax.reading.totals import ages, finding
 
 
@@ -32,13 +33,18 @@ def check_one_series(table: Table, used: set[str], options: Options) -> None:
                     f"so it covers the places of other rows too. Choose a level with {options.also(column.name, None)} "
                     f"or {options.also(column.name, {'not': None})}.",
                 )
-        elif options.repeated or not is_chosen(column, table, options):  # else repeated periods are refused later
+        elif options.repeated or not options.chooses(column.name):  # else repeated periods are refused later
             example = next(value for value in values if not is_empty(value))
             raise InputError(
                 f"The table holds several series: {quoted(column.name)} has {listed(values, 5)}. Choose one with "
                 f'{options.also(column.name, example)}, add them up with repeated="sum", '
                 f"or keep them as groups with {options.also_by(column.name)}."
             )
+
+
+def numbered(*keys: np.ndarray) -> np.ndarray:
+    """For each row, the rank of its combination of keys."""
+    return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), dropna=False).ngroup().to_numpy()
 
 
 def telling(table: Table, used: set[str], period: np.ndarray) -> list[Column]:
@@ -48,9 +54,8 @@ def telling(table: Table, used: set[str], period: np.ndarray) -> list[Column]:
     for column in table.columns:
         if column.name in used or (labels := column.labels()).max() == 0 or (labels == labels[first]).all():
             continue
-        code = (
-            labels.max() < len(labels) / 2 and not names.is_count(column.name) and not column.matches(r".*[.,].*").any()
-        )
+        few = labels.max() < len(labels) / 2
+        code = few and not names.is_count(column.name) and not column.matches(r".*[.,].*").any()
         if column.holds != "number" or code:
             found.append((-labels.max(), len(found), column))
     return [column for *_, column in sorted(found)]
@@ -66,24 +71,23 @@ def groups(table: Table, used: set[str], period: np.ndarray) -> np.ndarray:
     return group
 
 
-def addable(
-    table: Table, used: set[str], period: np.ndarray, values: np.ndarray, options: Options, notes: Notes
-) -> np.ndarray:
+def addable(rows: Tallies, period: np.ndarray, values: np.ndarray, options: Options, notes: Notes) -> np.ndarray:
     """Which rows can be added up without counting a case twice."""
+    table, used = rows.table, rows.used
     keep, columns = np.ones(len(values), bool), telling(table, used, period)
     for column in columns:
-        note_status(column, table, options, notes)
+        note_status(column, options, notes)
     if is_log(table.without(used), period):
         used = used | {column.name for column in columns if not _may_part_a_log(column)}
         columns = [column for column in columns if column.name not in used]
     for column in filter(ages.are_in, columns):
         place = [other.labels() for other in columns if other is not column and names.is_place(other.name)]
         cell = np.unique(np.column_stack([period, *place]), axis=0, return_inverse=True)[1].ravel()
-        keep &= ~_within_wider_ages(column, cell, values, table, options, notes)
+        keep &= ~_within_wider_ages(column, cell, values, options, notes)
     for column in columns:
-        keep[keep] = ~_totals(column.take(keep), period[keep], values[keep], table, options, notes)
+        keep[keep] = ~_totals(column.take(keep), period[keep], values[keep], options, notes)
     for column in telling(table.take(keep), used, np.unique(period[keep], return_inverse=True)[1]):
-        name, labels, open_question = column.name, column.distinct(), not is_chosen(column, table, options)
+        name, labels, open_question = column.name, column.distinct(), not options.chooses(column.name)
         if open_question and not (options.reported or options.versions):
             hints.refuse_versions(column, period[keep], values[keep], table, options)
         tycho = table.get("CountValue") and not (names.is_place(name) or names.is_age(name))
@@ -118,16 +122,14 @@ def with_lone_totals(keep: np.ndarray, period: np.ndarray, values: np.ndarray) -
     return keep | ~np.isin(period, period[keep & known]) & (np.bincount(period, known) == 1)[period]
 
 
-def _totals(
-    column: Column, period: np.ndarray, values: np.ndarray, table: Table, options: Options, notes: Notes
-) -> np.ndarray:
+def _totals(column: Column, period: np.ndarray, values: np.ndarray, options: Options, notes: Notes) -> np.ndarray:
     """The rows of groups that are totals. Asks where the table leaves it open, or the parts lack some cases."""
     labels, name = column.labels(), column.name
     texts = column.texts[column.codes[np.unique(labels, return_index=True)[1]]]
     if len(texts) < 2 or len(texts) * (period.max() + 1.0) > 100 * len(values):  # labels of rows, not of series
         return np.zeros(len(values), bool)
     sums = pd.Series(values).groupby([period, labels]).sum(min_count=1).unstack().to_numpy()
-    found, free = finding.totals(sums, texts), not keeps_all(column, table, options)
+    found, free = finding.totals(sums, texts), not options.keeps_all(column.name)
     totals = [group for group, total in found.items() if total.settled and total.exact and free]
     for group in found.keys() - totals:
         reason, text = found[group].reason, texts[group]
@@ -135,9 +137,9 @@ def _totals(
         cure = f"Choose {options.also(name, text)}"
         if "levels" not in reason:
             cure = f"Leave it out with {options.also(name, {'not': text})}, or {options.keep_all(name)}"
-        ask(doubt, cure, is_chosen(column, table, options), notes)
+        ask(doubt, cure, options.chooses(column.name), notes)
     if copies := list(texts[finding.copies(sums, texts, found)]):
-        wanted = asked_of(column, table, options)
+        wanted = options.asked(column.name)
         before = values_of(wanted.get("not", [])) if isinstance(wanted, dict) else []
         doubt = f"The cases of {listed(copies, 4)} in {quoted(name)} match those of other groups"
         cure = f"Leave them out with {options.also(name, {'not': before + copies})}, or if they are other cases, "
@@ -160,17 +162,17 @@ def ask(doubt: str, cure: str, answered: bool, notes: Notes) -> None:
 
 
 def _within_wider_ages(
-    column: Column, cell: np.ndarray, values: np.ndarray, table: Table, options: Options, notes: Notes
+    column: Column, cell: np.ndarray, values: np.ndarray, options: Options, notes: Notes
 ) -> np.ndarray:
     """The rows whose ages lie inside those of another row for the same period and place."""
     ranges = {code: found for code, text in enumerate(column.texts) if (found := ages.of(text))}
     inner, name = np.zeros(len(values), bool), column.name
-    if keeps_all(column, table, options):
+    if options.keeps_all(column.name):
         return inner
     unknown = [column.texts[code] for code, one in ranges.items() if one.units - ages.DAYS.keys()]
     if unknown and len({one.units for one in ranges.values()}) > 1:  # ranges in one unit compare, whatever it is
         cure = f"List ranges that do not overlap in where=, or if none do, {options.keep_all(name)}"
-        listing = not isinstance(asked_of(column, table, options), dict)
+        listing = not isinstance(options.asked(column.name), dict)
         ask(f"The unit of {listed(unknown, 4)} in {quoted(name)} is unknown", cure, listing, notes)
         return inner
     for wide, (low, high, stop, _) in ranges.items():
