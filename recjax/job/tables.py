@@ -63,8 +63,7 @@ def _stepwise(table: Table, path: str, data: rj.Events | rj.Counts | None) -> tu
     first, *others = table.columns
     if not others or len(table.rows) < 2:
         raise rj.InputError(f"{path} needs two or more rows, a column of times and then one for each covariate.")
-    if first.empty.any():
-        raise first.fault(first.empty, f"where {path} needs the start of a period.")
+    first.refuse(first.empty, f"where {path} needs the start of a period.")
     options, notes = _options(time=first.name), Notes()
     timeline = read_timeline(table, columns.time_columns(table, options), options, notes)
     starts = timeline.values
@@ -74,8 +73,8 @@ def _stepwise(table: Table, path: str, data: rj.Events | rj.Counts | None) -> tu
         dates = starts.astype("int64").astype("datetime64[us]")
         unit, origin = ("day", str(dates.min())) if data is None else (data.time_unit, data.origin)
         starts = clock.from_dates(dates, unit, origin)
-    if (repeated := pd.Series(starts).duplicated().to_numpy()).any():
-        raise first.fault(repeated, f"like an earlier row of {path}. Keep one row for each period.")
+    repeated = pd.Series(starts).duplicated().to_numpy()
+    first.refuse(repeated, f"like an earlier row of {path}. Keep one row for each period.")
     order = np.argsort(starts)
     edges = np.append(starts[order], starts.max() + np.diff(starts[order]).max())
     values = np.column_stack([_filled(column, table, path) for column in others])[order]
@@ -165,8 +164,8 @@ def infectors(path: str, reading: dict[str, Any], id_name: str, infector_name: s
     rows = np.asarray(again.marks, int)
     ids, sources = ids.take(rows), sources.take(rows)
     names, named = ([text.removesuffix(".0") for text in column.cells] for column in (ids, sources))
-    if (repeated := pd.Series(names).duplicated().to_numpy() & ~ids.empty).any():
-        raise ids.fault(repeated, "like another case. data.id must name each case once.")
+    repeated = pd.Series(names).duplicated().to_numpy() & ~ids.empty
+    ids.refuse(repeated, "like another case. data.id must name each case once.")
     index = {name: position for position, name in enumerate(names) if not is_empty(name)}
     return np.array([index.get(name, -1) for name in named])
 
@@ -181,6 +180,5 @@ def _open(path: str, **given: Any) -> Table:
 
 
 def _filled(column: Column, table: Table, path: str) -> np.ndarray:
-    if column.empty.any():
-        raise column.fault(column.empty, f"where {path} needs a number. Fill it in.")
+    column.refuse(column.empty, f"where {path} needs a number. Fill it in.")
     return to_numbers(column, table, None)

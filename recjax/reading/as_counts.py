@@ -41,9 +41,7 @@ def from_line_list(records: Records, options: Options, notes: Notes) -> Counts:
     index = np.floor(step.between(anchor, times)) - np.floor(step.between(anchor, low))
     index = np.minimum(index.astype(np.int64), len(edges) - 2)
     if timeline.grain and (stops > edges[index + 1]).any():
-        raise InputError(
-            f"Each row names a {timeline.grain}, which does not fit in these periods. Change period= or start=."
-        )
+        raise InputError(f"Each row's {timeline.grain} does not fit in these periods. Change period= or start=.")
     shape: tuple[int, ...] = (len(edges) - 1,)
     if groups is not None:
         shape = (len(edges) - 1, len(groups.names))
@@ -194,9 +192,7 @@ def _consecutive(series: Series, rows: Tallies, options: Options, notes: Notes) 
     if not missing:
         notes.append(f"Every period has a row{' for some group' * (values.ndim - 1)}.")
     elif options.absent is None and len(starts) > 2 and not np.any(starts[1:] == stops[:-1]):
-        notes.warn(
-            f"Read {what} as {absent}, and no two rows adjoin. If each row counts a longer period, change period=."
-        )
+        notes.warn(f"Read {what} as {absent}, and no two rows adjoin. If rows count longer periods, change period=.")
     else:
         notes.missing(what, "absent", options.absent, series.values)
     return edges, values
@@ -213,9 +209,7 @@ def _gathered(
         if (position[1:] <= group + 1).all():
             break
     else:
-        raise InputError(
-            f"The table's periods do not fit whole into periods of {step.describe(timeline)}. Change period=."
-        )
+        raise InputError(f"The periods do not fit whole into periods of {step.describe(timeline)}. Change period=.")
     opening = np.flatnonzero(np.diff(group, prepend=-np.inf))
     sums = np.add.reduceat(values, opening)
     notes.append(f"Added up the table's {counted(len(values), 'period')} to longer ones.")
@@ -236,13 +230,9 @@ def finished(
     """The counts, with a summary before their notes."""
     total, unreported = np.nansum(values), np.isnan(values).sum()
     if total > limits.MAX_CASES:
-        raise InputError(
-            f"There are {total:,.0f} cases; the limit is {limits.MAX_CASES:,}. Check count= and cumulative=."
-        )
+        raise InputError(f"Found {total:,.0f} cases; the limit is {limits.MAX_CASES:,}. Check count= or cumulative=.")
     if unreported == values.size:
-        raise InputError(
-            'Every period is at least partly unreported. Set absent="zero" or blank="zero", or change period=.'
-        )
+        raise InputError('Every period is partly unreported. Set absent="zero" or blank="zero", or change period=.')
     length = "unequal length"
     if step is not None and (odd := int((step.between(edges[:-1], edges[1:]) != 1).sum())) < len(values) / 2:
         length = step.describe(timeline) + (f" ({odd:,} of another length)" if odd else "")

@@ -23,11 +23,8 @@ def to_events(records: Records, split: Split | None, options: Options, notes: No
     extras = {option: to_numbers(column, table, options.decimal) for option, column in columns.items()}
     keep = np.ones(len(times), bool)
     for option, values in extras.items():
-        lacking = np.isnan(values) & keep
-        if lacking.any():
-            name, row = quoted(columns[option].name), table.rows[lacking][0]
-            notes.warn(f"Left out {counted(lacking.sum(), 'row')} without {name}, first at row {row}.")
-        keep &= ~lacking
+        notes.left_out(table.rows[np.isnan(values) & keep], f"without {quoted(columns[option].name)}")
+        keep &= ~np.isnan(values)
     if not keep.any():
         raise InputError(f"No row has values in {listed(options.extras.values())}. Choose other columns.")
     region = None if options.region is None else regions.region_of(options.region)
@@ -41,9 +38,7 @@ def to_events(records: Records, split: Split | None, options: Options, notes: No
     starts, ends = np.array(common)[:, None] if split is None else windows(split, timeline, keep, common, notes)
     keep, start, end = keep & (starts < ends)[owner], np.nanmin(starts), np.nanmax(ends)
     # An end that is given as a date stands for that day, and so stops short of the next midnight.
-    open_end = timeline.grain is not None or (
-        timeline.dated and options.end is not None and ":" not in str(options.end)
-    )
+    open_end = bool(timeline.grain or (timeline.dated and options.end is not None and ":" not in str(options.end)))
     open_end |= split is not None and getattr(split.bounds.get("end"), "grain", None) is not None
     seeded = split is not None and split.bounds.get("start") == "first"
     late = keep & ((times >= ends[owner]) if open_end else (times > ends[owner]))
@@ -63,8 +58,8 @@ def to_events(records: Records, split: Split | None, options: Options, notes: No
     locations, space_unit, centre = None, None, None
     if "longitude" in extras:
         for option, limit in (("longitude", 360), ("latitude", 90)):
-            if (wild := keep & (np.abs(extras[option]) > limit)).any():
-                raise columns[option].fault(wild, f"which is no {option} in degrees. For planar data, use x= and y=.")
+            wild = keep & (np.abs(extras[option]) > limit)
+            columns[option].refuse(wild, f"which is no {option} in degrees. For planar data, use x= and y=.")
         (locations, centre), space_unit = _projected(extras["longitude"], extras["latitude"], inside, notes), "km"
     elif "x" in extras:
         locations = np.column_stack([extras[axis] for axis in "xy" if axis in extras])
@@ -78,6 +73,7 @@ def to_events(records: Records, split: Split | None, options: Options, notes: No
     columns_of = {"times": timeline.relative(times, start), "marks": extras.get("marks"), "locations": locations}
     columns_of["group"] = None if groups is None else np.array(groups.names)[groups.of_row]
     labels: dict[str, Any] = {"time_unit": timeline.unit, "origin": timeline.origin(start), "space_unit": space_unit}
+    labels["centre"] = centre
     labels["resolution"] = mean_seconds(timeline.grain) / clock.SECONDS[str(timeline.unit)] if timeline.grain else None
 
     def chosen(rows: np.ndarray) -> dict[str, Any]:
@@ -85,15 +81,10 @@ def to_events(records: Records, split: Split | None, options: Options, notes: No
         return found | {"groups": groups and groups.names}
 
     def series(rows: np.ndarray, window: np.ndarray) -> Events:
-        (first, last), before = timeline.relative(window, start), chosen(rows[past[rows]])
-        history = (
-            Events.from_times(start=np.nextafter(min(before["times"]), -np.inf), end=first, **before)
-            if past[rows].any()
-            else None
-        )
-        own = Events.from_times(
-            start=first, end=last, history=history, centre=centre, **labels, **chosen(rows[inside[rows]])
-        )
+        (first, last), before, history = timeline.relative(window, start), chosen(rows[past[rows]]), None
+        if past[rows].any():
+            history = Events.from_times(start=np.nextafter(min(before["times"]), -np.inf), end=first, **before)
+        own = Events.from_times(start=first, end=last, history=history, **labels, **chosen(rows[inside[rows]]))
         return own._replace(region=region)
 
     read = f"Read {counted(inside.sum(), 'event')}, with times from {listed(timeline.columns)}."
@@ -126,9 +117,8 @@ def _in_region(region: regions.Shape, extras: dict[str, np.ndarray], keep: np.nd
             f"{places[keep][0].tolist()}. Give both in the same coordinates, with x or the longitude first."
         )
     if outside := int(keep.sum() - inside.sum()):
-        (notes.warn if outside > inside.sum() else notes.append)(
-            f"Left out {counted(outside, 'row')} outside the region."
-        )
+        say = notes.warn if outside > inside.sum() else notes.append
+        say(f"Left out {counted(outside, 'row')} outside the region.")
     _question_corners(region, places[inside], notes)
     return inside
 
@@ -148,9 +138,7 @@ def _without_ties(times: np.ndarray, keep: np.ndarray, rule: str | None, notes: 
     if rule is None:
         return keep
     if rule not in ("first", "last"):
-        raise InputError(
-            'Events have no counts to merge. To keep one at each time, set repeated="first" or repeated="last".'
-        )
+        raise InputError('Events have no counts to merge. To drop ties, set repeated="first" or repeated="last".')
     indices = np.flatnonzero(keep)[:: 1 if rule == "first" else -1]
     single = np.zeros_like(keep)
     single[indices[np.unique(times[indices], return_index=True)[1]]] = True
@@ -172,9 +160,7 @@ def _window(times: np.ndarray, timeline: Timeline, notes: Notes) -> tuple[float,
             end = float(named_step(timeline.grain, timeline).after(end))
             defaults["end"] = f"the close of the last event's {timeline.grain}"
     if end <= start:
-        raise InputError(
-            f"The window from {timeline.show(start)} to {timeline.show(end)} is empty. Set start= and end=."
-        )
+        raise InputError(f"The window {timeline.show(start)} to {timeline.show(end)} is empty. Set start= and end=.")
     notes.extend(f"No {side} was given, so the window {side}s at {place}." for side, place in defaults.items())
     return start, end
 

@@ -18,6 +18,11 @@ class Notes(list[str]):
         """Add a sentence that a report must show among its warnings."""
         self.append(WARNING + sentence)
 
+    def left_out(self, rows: np.ndarray, reason: str, noun: str = "row") -> None:
+        """Warn that the rows of these numbers were left out, if there are any."""
+        if rows.size:
+            self.warn(f"Left out {counted(len(np.unique(rows)), noun)} {reason}, first at row {rows[0]}.")
+
     def missing(self, what: str, option: str, given: str | None, counts: np.ndarray) -> None:
         """Say how absent or blank counts were read. A table without any zero may have left its zeros out."""
         sentence = f"Read {what} as {given or 'unreported'}"

@@ -14,13 +14,12 @@ from recjax.reading.bytes import files
 from recjax.reading.groups import labels, populations
 from recjax.reading.notes import WARNING, Notes, counted, literal
 from recjax.reading.options import Options
+from recjax.reading.periods import gaps
 from recjax.reading.periods.timeline import Timeline, read_timeline
 from recjax.reading.records import Records
 from recjax.reading.roles import columns, unused
 from recjax.reading.table import header, rows, turning
-from recjax.reading.table.cells import Column, Table
-from recjax.reading.table.numbers import to_numbers
-from recjax.reading.table.spellings import DURATION
+from recjax.reading.table.cells import Table
 from recjax.reading.totals.series import cases_in
 
 
@@ -31,7 +30,7 @@ def load(source: object, options: Options) -> Events | Counts:
         table = header.with_header(files.open_table(source, options, notes), notes)
         table, options = turning.turned(table, options, notes)
         if isinstance(options.time, dict) and "gap" in options.time:
-            table = _from_gaps(table, options.time["gap"], options, notes)
+            table = gaps.added_up(table, options.time["gap"], options, notes)
             options = dataclasses.replace(options, time={"date": table.names[-1]}, count=False, date_format="number")
         if options.stream:
             return streams.from_table(table, options, notes, functools.partial(_from_table, source))
@@ -39,26 +38,6 @@ def load(source: object, options: Options) -> Events | Counts:
     except InputError as error:  # garbled text may be its cause
         garbled = [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING) and "encoding=" in note]
         raise InputError(" ".join([str(error), *garbled])) if garbled else error from None
-
-
-def _from_gaps(table: Table, name: str, options: Options, notes: Notes) -> Table:
-    """With a last column of times, before any event is left out. The first gap of a sequence may be blank."""
-    filled = rows.with_times(table, [table.find(name, "time")], Notes()) & ~rows.named_totals(table, slice(None))
-    if not (inside := np.logical_or.accumulate(filled[::-1])[::-1]).all():
-        notes.warn(f"Left out {counted(np.sum(~inside), 'row')} after the last gap.")
-    column = (table := table.take(inside)).find(name, "time")
-    owner = table.find(options.series, "series").codes if options.series else np.zeros(len(table.rows))
-    timed = (column.matches(DURATION) | column.empty).all()
-    gaps = pd.Series(
-        pd.to_timedelta(column.texts, errors="coerce")[column.codes]
-        if timed
-        else to_numbers(column, table, options.decimal)
-    )
-    if (bad := column.matches("-.+") | (column.empty & pd.Series(owner).duplicated().to_numpy())).any():
-        raise column.fault(bad, "which is no gap between events. Correct it.")
-    times = gaps.fillna(gaps.min() * 0).groupby(owner).cumsum()
-    texts = times.map(str if timed else lambda time: f"{time:.17e}".replace(".", options.decimal or "."))
-    return table.with_column(Column.of(texts, f"sum of {column.name}", column.rows))
 
 
 def _from_table(source: object, table: Table, options: Options, notes: Notes) -> Events | Counts:
@@ -127,7 +106,7 @@ def _from_cases(
     _refuse("needs a column of counts, so set count=", **of_counts, blank=options.blank == "zero")
     if groups is not None:
         notes.append(labels.described(groups.names, groups.columns))
-    unused.check_gaps(timeline, split and split.of_row, options, notes)
+    gaps.check(timeline, split and split.of_row, options, notes)
     unused.check_cases(records, options, notes)
     if options.wants_events or not (timeline.grain or options.period or options.kind or options.arrivals):
         _refuse("applies to counts, so set period=", absent=options.absent)
@@ -150,9 +129,7 @@ def _as_resampled(source: object, timeline: Timeline, notes: Notes) -> Timeline:
     if timeline.stated or timeline.columns != [str(index.name or "index")] or timeline.grain != "day":
         return timeline
     start = literal({"start": timeline.columns[0]})
-    notes.warn(
-        f"The weekly index was read as the last day of each week, as pandas resamples; if not, set time={start}."
-    )
+    notes.warn(f"The index was read as the last day of each week, as pandas resamples; if not, set time={start}.")
     return dataclasses.replace(timeline, closing=True, stated=True)
 
 

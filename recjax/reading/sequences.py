@@ -9,11 +9,11 @@ import pandas as pd
 
 from recjax.errors import InputError
 from recjax.reading.groups import labels
-from recjax.reading.notes import Notes, counted, listed, quoted
+from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.spans import named_step
 from recjax.reading.periods.timeline import Timeline, read_timeline
-from recjax.reading.roles.names import TOTAL
+from recjax.reading.roles.names import TOTAL, is_sequence
 from recjax.reading.table.cells import Column, Table
 from recjax.reading.table.filters import filtered
 
@@ -139,3 +139,19 @@ def windows(
         lost = f"{counted(np.sum(~fine), 'sequence')} of {counted(np.sum(keep & ~fine[split.of_row]), 'event')}"
         notes.warn(f"Left out {lost} whose window is empty: {listed(np.array(split.names)[~fine], 4)}.")
     return np.where(fine, [starts, ends], np.nan)
+
+
+def check_unnamed(column: Column, timeline: Timeline, options: Options, notes: Notes) -> None:
+    """A sequence shows in its column's name, or in a clock that goes back just where the label changes."""
+    changes, falls = np.diff(column.codes) != 0, np.diff(timeline.values) < 0
+    restarts = changes.sum() == len(column.texts) - 1 and falls.sum() > changes.sum() / 2 and changes[falls].all()
+    if (named := is_sequence(column.name)) or (restarts and not timeline.dated):
+        option = "by" if options.period or options.kind == "counts" else "series"
+        doubt = (
+            f"{quoted(column.name)} may name {len(column.texts):,} separate sequences. Keep them apart with {option}="
+            f"{literal(column.name)}, or to put them on one clock, {options.keep_all(column.name)}."
+        )
+        overlap = np.count_nonzero(np.diff(column.codes[np.argsort(timeline.values)])) >= len(column.texts)
+        if named and overlap and not timeline.dated:
+            raise InputError(doubt)
+        notes.warn(doubt)

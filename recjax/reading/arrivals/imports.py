@@ -20,12 +20,11 @@ def flags(column: Column, options: Options, notes: Notes) -> np.ndarray:
     abroad, local = _ABROAD | (_NO if inverse else _YES), _LOCAL | (_YES if inverse else _NO)
     words = [text if text[:1] in "-+<>" else names.key(text.removesuffix(".0")) for text in column.texts]
     odd = np.array([not is_empty(text) for text in column.texts]) & ~np.isin(words, [*abroad, *local])
-    if odd.any():
-        raise column.fault(
-            odd[column.codes],
-            "which does not say whether the case is imported. Write yes or no, or imported or local"
-            + (", or if the rows hold counts, set count=." if column.holds == "number" and not options.count else "."),
-        )
+    column.refuse(
+        odd[column.codes],
+        "which does not say whether the case is imported. Write yes or no, or imported or local"
+        + (", or if the rows hold counts, set count=." if column.holds == "number" and not options.count else "."),
+    )
     if column.empty.any():
         notes.warn(
             f"Counted {counted(column.empty.sum(), 'case')} with {listed(column.take(column.empty).texts)} in "

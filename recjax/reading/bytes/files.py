@@ -31,7 +31,7 @@ def open_table(source: object, options: Options, notes: Notes) -> Table:
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"read needs a file's path or a DataFrame; got {type(source).__name__}. For arrays, use Events.from_times."
+            f"read needs a path or a DataFrame; got {type(source).__name__}. For arrays, use Events.from_times."
         )
     content = _content(Path(source))
     if content.startswith(_ZIP):

@@ -65,9 +65,7 @@ def check_part(xml: bytes) -> None:
         if stop - start > limits.MAX_COLUMNS and (width := cells(start, stop)) > limits.MAX_COLUMNS:
             limits.check_shape(n_rows, width)
     if (size := cells(0, len(xml))) > limits.MAX_SHEET_CELLS:
-        raise InputError(
-            f"A sheet has {size:,} cells, with empty ones; the limit is {limits.MAX_SHEET_CELLS:,}. Use CSV."
-        )
+        raise InputError(f"A sheet has {size:,} cells, blanks too; the limit is {limits.MAX_SHEET_CELLS:,}. Use CSV.")
 
 
 def _choose(sheets: _Sheets, sheet: str | None, notes: Notes) -> str:

@@ -87,9 +87,7 @@ def labelled(table: Table, keys: list[str], notes: Notes) -> np.ndarray:
         blank = np.isin(column.texts, _BLANK)[column.codes] & keep
         if not (keep := keep & ~blank).any():
             raise InputError(f"No row has a group in {quoted(column.name)}. Choose another column with by=.")
-        if blank.any():
-            number = counted(len(np.unique(table.rows[blank])), "row")
-            notes.warn(f"Left out {number} without {quoted(column.name)}, first at row {table.rows[blank][0]}.")
+        notes.left_out(table.rows[blank], f"without {quoted(column.name)}")
         if "NA" in column.texts and any(len(text) > 2 for text in column.texts):
             notes.warn(f"'NA' in {quoted(column.name)} was read as a group; if it means none, leave it out in where=.")
     return keep

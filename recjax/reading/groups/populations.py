@@ -13,7 +13,7 @@ from recjax.data.groups import checked_population
 from recjax.errors import InputError
 from recjax.reading.bytes import files
 from recjax.reading.groups.labels import joined
-from recjax.reading.notes import Notes, counted, listed, quoted
+from recjax.reading.notes import Notes, listed, quoted
 from recjax.reading.options import Options
 from recjax.reading.records import Records
 from recjax.reading.roles import names
@@ -58,9 +58,7 @@ def added(data: Events | Counts, records: Records, reported: np.ndarray | None, 
         except InputError as error:
             raise InputError(f"In the table of populations: {error}") from None
     else:
-        raise InputError(
-            f"With by, population must be a column, a second table or a mapping by name; got {quoted(given)}."
-        )
+        raise InputError(f"With by, population must be a column, a table or a mapping by name; got {quoted(given)}.")
     _check(sizes, wanted)
     if isinstance(data, Events):
         return data._replace(population=tuple(checked_population(sizes, wanted).tolist()), notes=tuple(notes))
@@ -108,10 +106,8 @@ def _from_column(
                 f"Rows {table.rows[latest[0]]} and {table.rows[other[0]]} are for one series and time, but differ in "
                 f"{quoted(title)}. Give population= the size of the whole, or part the rows with by=."
             )
-        sizes[position], changing = values[latest[0]], changing or np.ptp(values[own]) > 0
-    notes.append(
-        f"Took the population from {quoted(title)}{', which changes, so the latest was used' * bool(changing)}."
-    )
+        sizes[position], changing = values[latest[0]], changing or bool(np.ptp(values[own]))
+    notes.append(f"Took the population from {quoted(title)}{', which changes, so the latest was used' * changing}.")
     return sizes
 
 
@@ -154,9 +150,7 @@ def _from_table(source: object, wanted: Names, keys: list[str], options: Options
     values[needed] = to_numbers(column.take(needed), table, options.decimal, whole=True)
     for name, found in zip(wanted, rows, strict=True):
         if len(np.unique(values[found])) > 1:
-            raise InputError(
-                f"{quoted(name)} has {counted(len(found), 'row')}, which differ in {quoted(column.name)}. Keep one."
-            )
+            raise InputError(f"{quoted(name)} has {len(found)} rows, which differ in {quoted(column.name)}. Keep one.")
     notes.append(
         f"Took the populations from {quoted(column.name)} in a second table, "
         f"matched on {listed(c.name for c in labels)}."

@@ -63,18 +63,14 @@ def to_dates(column: Column, options: Options, notes: Notes) -> Dates:
     pattern = options.date_format if "%" in (options.date_format or "") else None
     split = split_week if names.is_week(column.name) else split_date
     parsed = [_by_pattern(text, pattern) if pattern else split(text) for text in column.texts]
+    odd = np.array([date is None for date in parsed])[column.codes]
+    column.refuse(odd, "which is not a date that can be read. Correct it, or give a strptime pattern as date_format=.")
     written = [date for date in parsed if date is not None]
-    if len(written) < len(parsed):
-        raise column.fault(
-            np.array([date is None for date in parsed])[column.codes],
-            "which is not a date that can be read. Correct it, or give a strptime pattern as date_format=.",
-        )
     orders = np.array([date.order for date in written])
     fields = np.array([date.fields for date in written], np.float64)
     grains = np.where(np.isin(orders, ["week", "month", "quarter"]), orders, "day")[column.codes]
     grain = max(("day", "week", "month", "quarter"), key=lambda name: np.sum(grains == name))
-    if (grains != grain).any():
-        raise column.fault(grains != grain, f"but the other rows each name a {grain}. Write them alike.")
+    column.refuse(grains != grain, f"but the other rows each name a {grain}. Write them alike.")
     if grain == "week":
         year, week, _ = fields[column.codes].T
         return Dates(from_weeks(year, week, column, options, notes), "week")
@@ -95,8 +91,7 @@ def _with_clocks(
     if np.ptp(seconds) == 0 and len(column.texts) > 3 and not options.wants_events:
         notes.append(f"Every row of {quoted(column.name)} has the same time of day, so only the dates were used.")
         return Dates(days, "day")
-    if zoned.any() and not zoned.all():
-        raise column.fault(~zoned, "without a time zone, although other rows have one. Give it to all rows or none.")
+    column.refuse(~zoned & zoned.any(), "without a time zone, although other rows have one. Give it to all or none.")
     if np.isnan(clocks).any():
         notes.warn(f"{counted(np.isnan(clocks).sum(), 'row')} without a time of day were placed at midnight.")
     return Dates(days + np.round((seconds - np.nan_to_num(offsets)) * SECOND), None, bool(zoned.any()), days)
@@ -124,17 +119,16 @@ def _days(fields: np.ndarray, orders: np.ndarray, column: Column, given: str | N
     if not fitting:
         best = min(tried, key=lambda order: np.isnan(readings[order]).sum())
         how = f" when read {_SPOKEN[best]} like the other rows" if unsettled.any() else ""
-        raise column.fault(
+        column.refuse(
             np.isnan(readings[best])[column.codes], f"which is no date{how}. Correct it, or check date_format=."
         )
     days = readings[fitting[0]]
     differing = np.any([readings[order] != days for order in fitting], axis=0)
-    if differing.any():
-        raise column.fault(
-            differing[column.codes],
-            f"which may be {' or '.join(_SPOKEN[order] for order in fitting)}, and no row settles it. "
-            f"Set {' or '.join(f'date_format={literal(order)}' for order in fitting)}.",
-        )
+    column.refuse(
+        differing[column.codes],
+        f"which may be {' or '.join(_SPOKEN[order] for order in fitting)}, and no row settles it. "
+        f"Set {' or '.join(f'date_format={literal(order)}' for order in fitting)}.",
+    )
     if unsettled.any():
         notes.append(f"Dates in {quoted(column.name)} were read {_SPOKEN[fitting[0]]}.")
     if (fields.max(axis=1) < 100).any():
@@ -157,13 +151,11 @@ def _week_years(year: np.ndarray, week: np.ndarray, column: Column, notes: Notes
     runs = np.flatnonzero(np.diff(100 * year + week, prepend=0))
     this = (100 * year + week)[runs]
     before, after, base = np.append(np.nan, this[:-1]), np.append(this[1:], np.nan), 100 * year[runs]
-    january = (
-        (this >= base + 52) & (after == base + 1) & ((abs(before - base + 48) <= 1) | (this > base + 52) & (runs == 0))
-    )
+    after_december = (abs(before - base + 48) <= 1) | (this > base + 52) & (runs == 0)
+    january = (this >= base + 52) & (after == base + 1) & after_december
     december = (this == base + 1) & (abs(before - base - 52.5) < 1) & (abs(after - base - 101.5) < 1)
-    shift = np.repeat(
-        (1 * december - january) * (2 * np.sum(np.diff(this) == 1) >= len(this) - 3), np.diff(runs, append=len(year))
-    )
+    in_order = 2 * np.sum(np.diff(this) == 1) >= len(this) - 3
+    shift = np.repeat((1 * december - january) * in_order, np.diff(runs, append=len(year)))
     if shift.any():
         notes.warn(f"The week in row {column.rows[shift != 0][0]} spans New Year, and was put beside its neighbours.")
     note_restarts(year + shift, week, 49, column, notes)
@@ -185,7 +177,7 @@ def from_weeks(year: np.ndarray, week: np.ndarray, column: Column, options: Opti
     if not fitting:
         system = min(readings, key=lambda system: np.isnan(readings[system]).sum())
         bad = np.isnan(readings[system])
-        raise column.fault(bad, f"but {year[bad][0]:g} has no such {system.upper()} week. Correct it, or check weeks=.")
+        column.refuse(bad, f"but {year[bad][0]:g} has no such {system.upper()} week. Correct it, or check weeks=.")
     if len(fitting) == 1:
         notes.append(f"Weeks are {'MMWR weeks, from Sunday' if fitting == ['mmwr'] else 'ISO weeks, from Monday'}.")
         return readings[fitting[0]]
@@ -215,9 +207,7 @@ def to_bound(value: object, option: str, date_format: str | None, name: str = ""
         date = date._replace(order="ymd", fields=(year, month, day))
     moment = np.nan if date is None else float(from_calendar(*np.array(date.fields, np.float64)))
     if date is None or date.order not in ("ymd", "month") or date.fields[0] < 100 or np.isnan(moment):
-        raise InputError(
-            f"The table has dates, so {name or option} must be one, written like 2024-01-31; got {quoted(value)}."
-        )
+        raise InputError(f"The table has dates, so {name or option} must be one, like 2024-01-31; got {quoted(value)}.")
     if date.clock is not None:
         return moment + round((date.clock - (date.offset or 0)) * SECOND)
     if option == "start":

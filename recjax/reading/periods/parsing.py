@@ -35,8 +35,7 @@ def with_half_days(parsed: Dates, table: Table, notes: Notes) -> Dates:
         if parsed.zoned:
             notes.warn(f"{quoted(column.name)} was not used, as the times have zones; write them with 24 hours.")
         elif (time < 13 * DAY / 24).all():  # later hours show a 24-hour clock
-            if (odd := ~column.matches(_HALF_DAY)).any():
-                raise column.fault(odd, "which is neither AM nor PM. Correct it.")
+            column.refuse(~column.matches(_HALF_DAY), "which is neither AM nor PM. Correct it.")
             notes.append(f"AM and PM were taken from {quoted(column.name)}.")
             return parsed._replace(values=parsed.days + time % noon + noon * column.matches("p.*"))
     return parsed
@@ -71,10 +70,10 @@ def from_parts(columns: dict[str, Column], table: Table, options: Options, notes
     for role in numeric.keys() & {"month", "quarter"}:
         texts = [str(spellings.month_number(text) or text.lstrip("Qq")) for text in numeric[role].texts]
         numeric[role] = dataclasses.replace(numeric[role], texts=np.array(texts, object))
-    if (years := columns.get("year")) is not None and (odd := years.matches(r"\d{4}[-/]\d+|\d\d?")).any():
-        raise years.fault(odd, "which is not a full year. Write the calendar year in four digits, or change time=.")
-    if years is not None and names.is_no_calendar(years.name):
-        notes.warn(f"{quoted(years.name)} was read as calendar years; if they begin in another month, give dates.")
+    if years := columns.get("year"):
+        years.refuse(years.matches(r"\d{4}[-/]\d+|\d\d?"), "which is not a full year. Write one like 2024.")
+        if names.is_no_calendar(years.name):
+            notes.warn(f"{quoted(years.name)} was read as calendar years; if they begin in another month, give dates.")
     parts = {role: to_numbers(column, table, options.decimal, role != "second") for role, column in numeric.items()}
     if "date" in columns:
         parsed, dated = from_column(columns["date"], table, options, notes)
@@ -121,8 +120,7 @@ def from_column(column: Column, table: Table, options: Options, notes: Notes) ->
         values = np.clip(values, -1e18, 1e18)
         moments = zero + (np.round(values * 86400_000) * 1000 if form == "excel" else np.round(values * step))
         wild = (moments < -719162 * DAY) | (moments > 2932896 * DAY)
-        if wild.any():
-            raise column.fault(wild, f"which is no {form} date. Correct it, or change date_format=.")
+        column.refuse(wild, f"which is no {form} date. Correct it, or change date_format=.")
         exact = bool((moments % DAY).any())
         return Dates(moments, None if exact else "day", exact and form != "excel", moments - moments % DAY), True
     coded = None if form == "number" else _coded_dates(values, column, options, notes)
@@ -142,8 +140,7 @@ def _coded_dates(values: np.ndarray, column: Column, options: Options, notes: No
     if whole and mostly(1500_01_01, 2200_12_31):
         days = dates.from_calendar(values // 10000, values // 100 % 100, values % 100)
         if called_date or np.isnan(days).mean() < 0.2:
-            if np.isnan(days).any():
-                raise column.fault(np.isnan(days), f"which is no date. Correct it, or set {PLAIN}.")
+            column.refuse(np.isnan(days), f"which is no date. Correct it, or set {PLAIN}.")
             notes.append(f"Numbers in {quoted(column.name)} were read as year, month and day.")
             return Dates(days, "day")
     if whole and mostly(1500_01, 2200_53) and np.mean((values % 100 >= 1) & (values % 100 <= 53)) > 0.95:
@@ -152,29 +149,21 @@ def _coded_dates(values: np.ndarray, column: Column, options: Options, notes: No
         months = dates.from_calendar(values // 100, values % 100, np.ones_like(values))
         if "month" in name and not np.isnan(months).any():
             return Dates(months, "month")
-        months_too = "" if np.isnan(months).any() else 'date_format="%Y%m", '
-        raise column.fault(
-            every, f'which may be a year and a week or month. Set weeks="mmwr", weeks="iso", {months_too}or {PLAIN}.'
-        )
-    if (
-        whole
-        and names.part(column.name) == "year"
-        and mostly(*limits.PLAUSIBLE_YEARS)
-        and 0 < values.min() <= values.max() < 1e4
-    ):
+        ways = 'weeks="mmwr", weeks="iso", ' + 'date_format="%Y%m", ' * (not np.isnan(months).any())
+        column.refuse(every, f"which may be a year and a week or month. Set {ways}or {PLAIN}.")
+    years = whole and names.part(column.name) == "year" and mostly(*limits.PLAUSIBLE_YEARS)
+    if years and 0 < values.min() <= values.max() < 1e4:
         return Dates(dates.from_calendar(values, np.ones_like(values), np.ones_like(values)), "year")
     # Any numbers within the serials of 1955 to 2064 are suspect, unless something shows that they are plain.
     plain = options.time_unit or names.words(column.name) & _UNITS or _is_number(options.start, options.end)
     serial = not plain and 20_000 < values.min() <= values.max() < 60_000
     if serial or (mostly(10_000, 80_000) and values.min() > 1000 and (called_date or (whole and "week" in name))):
-        raise column.fault(every, f'which may be an Excel date. Set date_format="excel" or {PLAIN}.')
+        column.refuse(every, f'which may be an Excel date. Set date_format="excel" or {PLAIN}.')
     for form, low, own in (("unix", 1e8, "second"), ("unix_ms", 1e11, "millisecond")):
         if mostly(low, 50 * low) and (options.time_unit or "").removesuffix("s") != own:
             if called_date or options.time_unit:
-                raise column.fault(every, f"which may be a Unix time. Set date_format={literal(form)} or {PLAIN}.")
-            notes.warn(
-                f"{quoted(column.name)} was read as plain numbers; for Unix times, set date_format={literal(form)}."
-            )
+                column.refuse(every, f"which may be a Unix time. Set date_format={literal(form)} or {PLAIN}.")
+            notes.warn(f"{quoted(column.name)} was read as numbers; for Unix times, set date_format={literal(form)}.")
     return None
 
 
@@ -184,16 +173,12 @@ def _is_number(*bounds: object) -> bool:
 
 def _dotted_weeks(values: np.ndarray, column: Column, options: Options, notes: Notes) -> Dates:
     """Weeks such as 2020.08, which only `weeks` tells from fractions of a year."""
-    odd = ~column.matches(r"\d{4}[.,]\d\d?")
-    if odd.any():
-        raise column.fault(odd, f"which is no year and week. Write weeks like 2020-W08, or set {PLAIN}.")
+    odd, cure = ~column.matches(r"\d{4}[.,]\d\d?"), f"Write weeks like 2020-W08, or set {PLAIN}."
+    column.refuse(odd, f"which is no year and week. {cure}")
     # A spreadsheet shortens 2020.10 to 2020.1. Only a week such as 2020.08 shows that week 1 would have its zero.
-    short = column.matches(r"\d{4}[.,]\d")
-    if short.any() and not column.matches(r"\d{4}[.,]0\d").any():
-        week = column.cell(np.argmax(short))[-1]
-        raise column.fault(short, f"which may be week {week} or {week}0. Write weeks like 2020-W08, or set {PLAIN}.")
+    short = column.matches(r"\d{4}[.,]\d") & ~column.matches(r"\d{4}[.,]0\d").any()
+    week = column.cell(np.argmax(short))[-1]
+    column.refuse(short, f"which may be week {week} or {week}0. {cure}")
     if options.weeks is None:
-        raise column.fault(
-            ~odd, f'which may be a year and a week. Set weeks="mmwr" or weeks="iso" if so, or else {PLAIN}.'
-        )
+        column.refuse(~odd, f'which may be a year and a week. Set weeks="mmwr" or weeks="iso" if so, or else {PLAIN}.')
     return Dates(dates.from_weeks(np.floor(values), np.round(values % 1 * 100), column, options, notes), "week")

@@ -94,9 +94,7 @@ def named_step(period: str | float, timeline: Timeline) -> Step:
     if timeline.dated:
         return Step(_MONTHS[period], monthly=True) if period in _MONTHS else Step(clock.SECONDS[period] * SECOND)
     if timeline.unit not in clock.SECONDS:
-        raise InputError(
-            f"A period of one {period} needs the unit of the times. Set time_unit=, or give period= as a number."
-        )
+        raise InputError(f"A {period} needs the unit of the times. Set time_unit=, or give period= as a number.")
     return Step(mean_seconds(period) / clock.SECONDS[timeline.unit])
 
 
@@ -167,9 +165,7 @@ def _by_week_numbers(timeline: Timeline, table: Table, options: Options, notes: 
                 f"it was read as a start, so set {start} or {end}."
             )
             return timeline
-        notes.warn(
-            f"Each date is the last day of the week in {quoted(column.name)} and was read so; set {end} or {start}."
-        )
+        notes.warn(f"Each date was read as the last day of the week in {quoted(column.name)}; set {end} or {start}.")
         return dataclasses.replace(timeline, closing=True, stated=True)
     return timeline
 
@@ -225,9 +221,7 @@ def _row_step(timeline: Timeline, options: Options, notes: Notes) -> Step:
     if timeline.grain and options.period is not None and (odd.any() or by_chance):
         notes.append("Each row was read as the count of one day.")
         return Step(DAY)
-    daily = (
-        'period="day" if each row counts one day' if timeline.grain else "period= to the length of each row's period"
-    )
+    daily = 'period="day" if each row counts one day' if timeline.grain else "period= to the length of a row's period"
     if odd.any():
         time = distinct[np.argmax(odd) + 1]
         raise InputError(

@@ -144,7 +144,7 @@ def _ends_hours(time: Column | None) -> bool:
     """Whether times of day mark the ends of periods: by their name, or because they run to 24 and not from 0."""
     if time is None:
         return False
-    return names.side(time.name) == "end" or (time.matches("24(:?00)*").any() and not time.matches("[0:]+").any())
+    return names.side(time.name) == "end" or bool(time.matches("24(:?00)*").any() and not time.matches("[0:]+").any())
 
 
 def bound(value: object, option: str, dated: bool, options: Options, name: str = "") -> float | None:
@@ -158,9 +158,7 @@ def bound(value: object, option: str, dated: bool, options: Options, name: str =
     except ValueError:
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(
-            f"The table's times are plain numbers, so {name or option} must be a finite one; got {quoted(value)}."
-        )
+        raise InputError(f"The times are plain numbers, so {name or option} must be a finite one; got {quoted(value)}.")
     return number
 
 
@@ -180,7 +178,7 @@ def _check_one_year(values: np.ndarray, part: str, column: Column, table: Table,
     if (steps > 0).all() or (steps < 0).all() or not 1 <= len(leaps) <= max(1, len(steps) / 20):
         return
     before, after = order[leaps[0] : leaps[0] + 2]
-    raise column.fault(
+    column.refuse(
         np.arange(len(values)) == after,
         f"after {part} {values[before]:g}, so the {part}s may run into another year. Name a column of years and "
         f"this one in time=, or set {parsing.PLAIN} to sort them as plain numbers.",
@@ -192,8 +190,8 @@ def _check_outliers(timeline: Timeline, values: np.ndarray, column: Column, note
     if timeline.dated:
         low, high = (dates.from_months(np.array((year - 1970) * 12)) for year in limits.PLAUSIBLE_YEARS)
         for side, wild in (("start", values < low), ("end", values >= high)):
-            if wild.any() and getattr(timeline, side) is None:
-                raise column.fault(wild, f"an unlikely year. Correct it, or set {side}= to keep it or leave it out.")
+            if getattr(timeline, side) is None:
+                column.refuse(wild, f"an unlikely year. Correct it, or set {side}= to keep it or leave it out.")
     distinct = np.unique(values)
     if len(distinct) < 8:
         return

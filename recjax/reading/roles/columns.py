@@ -199,9 +199,8 @@ def count_columns(
     single = len(np.unique(timeline.values)) == len(timeline.values)
     if not named and len(unknown) == len(others) == 1 and regular and single:
         return [_unless_rate(unknown[0])]
-    wide = " If each is a group, set by=True." * (
-        len(named + unknown) > 1 and mostly_single(timeline) and not options.by
-    )
+    several = len(named + unknown) > 1 and mostly_single(timeline) and not options.by
+    wide = " If each is a group, set by=True." * several
     for column in named + unknown:
         if hints.is_imported(column.name) and options.imported is None:
             wide = f" To keep imported cases apart from local ones, set imported={literal(column.name)}."
@@ -234,9 +233,8 @@ def _may_be_group(column: Column, table: Table) -> bool:
         return False
     if names.key(name) in ("id", "index", "t", "time") and _numbers_rows(column):  # ID is also Idaho
         return False
-    return not names.is_week(name) and (
-        (column.matches(_COUNT_CELL).any() and column.holds == "number") or _share(column, rf"{_COUNT_CELL}|\W") >= 0.2
-    )
+    numeric = column.matches(_COUNT_CELL).any() and column.holds == "number"
+    return not names.is_week(name) and (numeric or _share(column, rf"{_COUNT_CELL}|\W") >= 0.2)
 
 
 def mostly_single(timeline: Timeline) -> bool:

@@ -1,9 +1,8 @@
 """Columns that no option names, but which may change what the rows mean."""
 
-import numpy as np
 import pandas as pd
 
-from recjax.errors import InputError
+from recjax.reading import sequences
 from recjax.reading.notes import Notes, counted, listed, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods.timeline import Timeline
@@ -24,7 +23,7 @@ def check_cases(records: Records, options: Options, notes: Notes) -> None:
             continue
         within = groups is None or groups.split_by(column)
         if within and not options.series and not timeline.grain and len(column.texts) < len(column.rows):
-            _check_sequences(column, timeline, options, notes)
+            sequences.check_unnamed(column, timeline, options, notes)
         note_status(column, options, notes)
         if names.is_identifier(column.name):
             _note_repeats(column, options, notes)
@@ -54,39 +53,6 @@ def _note_repeats(column: Column, options: Options, notes: Notes) -> None:
             f"{column.rows[again][0]}. Remove any that repeat a case; if each is a sequence of events, set series="
             f"{literal(column.name)}; or {options.keep_all(column.name)}."
         )
-
-
-def _check_sequences(column: Column, timeline: Timeline, options: Options, notes: Notes) -> None:
-    """A sequence shows in its column's name, or in a clock that goes back just where the label changes."""
-    changes, falls = np.diff(column.codes) != 0, np.diff(timeline.values) < 0
-    restarts = changes.sum() == len(column.texts) - 1 and falls.sum() > changes.sum() / 2 and changes[falls].all()
-    if (named := names.is_sequence(column.name)) or (restarts and not timeline.dated):
-        option = "by" if options.period or options.kind == "counts" else "series"
-        doubt = (
-            f"{quoted(column.name)} may name {len(column.texts):,} separate sequences. Keep them apart with {option}="
-            f"{literal(column.name)}, or to put them on one clock, {options.keep_all(column.name)}."
-        )
-        overlap = np.count_nonzero(np.diff(column.codes[np.argsort(timeline.values)])) >= len(column.texts)
-        if named and overlap and not timeline.dated:
-            raise InputError(doubt)
-        notes.warn(doubt)
-
-
-def check_gaps(timeline: Timeline, owner: np.ndarray | None, options: Options, notes: Notes) -> None:
-    """Waits between events show in their column's name, or in numbers that are mostly small and in no order."""
-    if timeline.dated or isinstance(options.time, dict):
-        return
-    values, name = timeline.values, timeline.columns[0]
-    steps = pd.Series(values).groupby(0 * values if owner is None else owner).diff().dropna()
-    mixed = len(steps) > 10 and 0.3 < np.mean(steps < 0) < 0.7 and np.median(values) < values.max() / 3
-    if (named := names.is_gap(name)) or mixed:
-        doubt = (
-            f"{quoted(name)} may hold the gaps between events. If so, set time={literal({'gap': name})}; "
-            f"if it holds their times, set time={literal({'date': name})}."
-        )
-        if named and steps.min() < 0 < steps.max():
-            raise InputError(doubt)
-        notes.warn(doubt)
 
 
 def check_clock_used(table: Table, timeline: Timeline, notes: Notes) -> None:

@@ -116,9 +116,8 @@ class Column:
 
     def labels(self) -> np.ndarray:
         """For each row, a number shared by cells that differ only in case or punctuation."""
-        return pd.factorize(np.array(["" if is_empty(text) else key(text) for text in self.texts], object))[0][
-            self.codes
-        ]
+        keys = np.array(["" if is_empty(text) else key(text) for text in self.texts], object)
+        return pd.factorize(keys)[0][self.codes]
 
     def distinct(self) -> list[str]:
         """One spelling of each label, sorted."""
@@ -128,10 +127,11 @@ class Column:
         """The text of one row."""
         return self.texts[self.codes[index]]
 
-    def fault(self, rows: np.ndarray, problem: str) -> InputError:
-        """An error about the first of the marked rows."""
-        index = np.argmax(rows)
-        return InputError(f"Row {self.rows[index]} has {quoted(self.cell(index))} in {quoted(self.name)}, {problem}")
+    def refuse(self, rows: np.ndarray, problem: str) -> None:
+        """Raise an error about the first of the marked rows, if there is one."""
+        if rows.any():
+            index = np.argmax(rows)
+            raise InputError(f"Row {self.rows[index]} has {quoted(self.cell(index))} in {quoted(self.name)}, {problem}")
 
 
 @dataclasses.dataclass(frozen=True)

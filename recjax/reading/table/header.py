@@ -78,9 +78,8 @@ def _locate(head: list[list[str]]) -> tuple[int | None, int]:
     texts = np.array([[not is_empty(cell) for cell in row] for row in head]) & ~values
     for index, row in enumerate(head[: min(30, len(head) - 1)]):
         part, dates_below = periods_in(row)[0], any(split_date(c) and not is_number(c) for c in head[index + 1])
-        first = (
-            not values[index].all() and values[index + 1].any() and (values | texts)[:index].sum(1).max(initial=0) < 3
-        )
+        under_titles = (values | texts)[:index].sum(axis=1).max(initial=0) < 3
+        first = under_titles and not values[index].all() and values[index + 1].any()
         if part and not dates_below and (part == "date" or first):
             return index, index + 1
     # The columns that hold numbers or dates tell data from text.

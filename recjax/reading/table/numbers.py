@@ -24,10 +24,7 @@ def to_numbers(column: Column, table: Table, decimal: str | None, whole: bool = 
         plain = str.maketrans(dict.fromkeys(" ',.") | {mark: "."})
         values = np.array([float(text.translate(plain) or "nan") for text in texts])
         bad = np.isinf(values)
-    if bad.any():
-        raise column.fault(
-            bad[column.codes], f"which is not a number when {mark!r} is the decimal mark. Correct or empty the cell."
-        )
+    column.refuse(bad[column.codes], f"which is not a number when {mark!r} is the decimal mark. Correct or empty it.")
     return values[column.codes]
 
 
@@ -45,9 +42,7 @@ def _decimal_mark(texts: list[str], column: Column, usual: str, whole: bool) -> 
         return "." if as_point <= as_comma else ","
     # Every mark has three digits after it, so it may set thousands apart.
     padded = whole and all(text.endswith(".000") for text in texts if text)
-    if whole != (usual in marked[0]) and not padded:
-        return usual
-    raise column.fault(
-        column.matches(".*[.,].*"),
-        'where the mark may be decimal or set thousands apart. Set decimal="." or decimal=",".',
-    )
+    if padded or whole == (usual in marked[0]):
+        cure = 'Set decimal="." or decimal=",".'
+        column.refuse(column.matches(".*[.,].*"), f"where the mark may be decimal or set thousands apart. {cure}")
+    return usual

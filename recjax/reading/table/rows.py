@@ -59,9 +59,8 @@ def with_times(table: Table, columns: list[Column], notes: Notes) -> np.ndarray:
     empty &= ~totals & ~footnotes
     if totals.any():
         notes.append(f"Left out {counted(totals.sum(), 'row')} of totals.")
-    for left_out, reason in ((footnotes, "of text under the table"), (empty, f"without {quoted(columns[0].name)}")):
-        if left_out.any():
-            notes.warn(f"Left out {counted(left_out.sum(), 'row')} {reason}, first at row {table.rows[left_out][0]}.")
+    notes.left_out(table.rows[footnotes], "of text under the table")
+    notes.left_out(table.rows[empty], f"without {quoted(columns[0].name)}")
     keep = ~(empty | totals | footnotes)
     if not keep.any():
         raise InputError(f"No row has a value in {listed(c.name for c in columns)}. Choose another column with time=.")

@@ -68,18 +68,16 @@ def _roles(part: str, numbers: list[str], rest: Table, options: Options, notes: 
     timed = [c for c in rest.columns if c.holds == "date" or names.part(c.name)]
     timed += [c for c in rest.columns if c.holds == "number" and names.words(c.name) & names.TIME and c not in timed]
     roles = {part: part} | {str(names.part(column.name)): column.name for column in timed}
-    if not part or (
-        timed and (len(timed) > 1 or len(roles) != 2 or roles.keys() - {"week", "month", "quarter"} != {"year"})
-    ):
+    paired = len(timed) == 1 and roles.keys() in [{"year", other} for other in ("week", "month", "quarter")]
+    if not part or (timed and not paired):
         return {}
     wide = options.by is True or not all(map(rest.get, options.by_names))
     spoken = options.time or options.count or (timed and (wide or any(map(names.is_count, rest.names))))
     if spoken and (options.count != ("count",) or rest.get("count")):
         notes.append(f'The {part}s in the header were not read as periods; count="count" does that.')
         return {}
-    within = [
-        str(spellings.month_number(text) or text) for text in (timed[0].texts if timed and part == "year" else numbers)
-    ]
+    texts = timed[0].texts if timed and part == "year" else numbers
+    within = [str(spellings.month_number(text) or text) for text in texts]
     steps = np.diff([int(text) for text in within if text.isdecimal()])
     if (part != "year" or timed) and (steps < -1).any() and np.mean(steps == 1) >= 0.5:
         raise InputError("The weeks or months pass New Year, so a year has two meanings. Name each period by its date.")

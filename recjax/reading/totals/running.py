@@ -51,9 +51,8 @@ def _rule(series: Series, timeline: Timeline, options: Options) -> str:
     before, yearly = np.append(0, totals[:-1]), _yearly(series, timeline)
     if (_gaps(totals, 1) & ~(yearly & (before < _LARGE))).any():
         zeros = literal([*options.unreported, "0"] if options.unreported else "0")
-        return (
-            f"unreported={zeros} for periods without a report, with {_rule(series.take(totals > 0), timeline, options)}"
-        )
+        rest = _rule(series.take(totals > 0), timeline, options)
+        return f"unreported={zeros} for periods without a report, with {rest}"
     if _restarts(totals).any():
         return 'cumulative="resets"'
     if yearly.any():
@@ -77,12 +76,8 @@ def _yearly(series: Series, timeline: Timeline) -> np.ndarray:
 def _restarts(totals: np.ndarray) -> np.ndarray:
     """Where a total drops by over half and by five or more, and is not back at once, as after a mistyped cell."""
     before, after = np.append(0, totals[:-1]), np.append(totals[1:], 0)
-    return (
-        (totals < before / 2)
-        & (before - totals >= _LARGE)
-        & (after < before)
-        & (np.append(0, before[:-1]) >= before / 2)
-    )
+    settled = (after < before) & (np.append(0, before[:-1]) >= before / 2)
+    return (totals < before / 2) & (before - totals >= _LARGE) & settled
 
 
 def differenced(series: Series, timeline: Timeline, options: Options, notes: Notes) -> Series:
@@ -129,9 +124,7 @@ def differenced(series: Series, timeline: Timeline, options: Options, notes: Not
         return Series(starts, stops, values, rows)
     joined = np.where(fresh, starts, np.roll(stops, 1))
     if not shared and (joined < starts).any():
-        notes.append(
-            f"Missing totals leave {counted((joined < starts).sum(), 'longer period')}, whose cases are known."
-        )
+        notes.append(f"Missing totals leave {counted((joined < starts).sum(), 'longer period')}, with known cases.")
     return Series(joined, stops, values, rows)
 
 
@@ -164,9 +157,5 @@ def _outer_runs(series: Series, notes: Notes) -> Series:
         if start >= reached:
             keep |= series.starts == start
             reached = series.stops[keep].max()
-    if not keep.all():
-        notes.warn(
-            f"Left out {counted((~keep).sum(), 'total')} that count from a date inside another run of totals, "
-            f"first at row {series.rows[~keep][0]}."
-        )
+    notes.left_out(series.rows[~keep], "that count from a date inside another run of totals", "total")
     return series.take(keep)

@@ -36,9 +36,8 @@ class Series(NamedTuple):
 
 def read_counts(columns: list[Column], table: Table, options: Options, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the columns in each row, NaN if all are empty; and the rows in which a count was withheld."""
-    cases, withheld = (
-        np.column_stack(part) for part in zip(*(_cells(c, table, options, notes) for c in columns), strict=True)
-    )
+    read = [_cells(column, table, options, notes) for column in columns]
+    cases, withheld = map(np.column_stack, zip(*read, strict=True))
     titles = [column.name for column in columns]
     for group, (reason, settled, _) in finding.totals(cases, titles).items():
         cure = f"Set count={literal(titles[:group] + titles[group + 1 :])}"
@@ -51,9 +50,8 @@ def read_counts(columns: list[Column], table: Table, options: Options, notes: No
 
 def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     # One letter or sign, such as X or *, is how many agencies mark a period without a report.
-    withheld = np.any(
-        [column.matches(r"\D") & ~column.empty, *(equals(column, v) for v in options.unreported or ())], 0
-    )
+    named = [equals(column, sign) for sign in options.unreported or ()]
+    withheld = np.any([column.matches(r"\D") & ~column.empty, *named], axis=0)
     if withheld.any():
         signs = listed(dict.fromkeys(column.take(withheld).texts))
         notes.warn(f"Read {counted(withheld.sum(), 'count')} in {quoted(column.name)} as unreported: {signs}.")
@@ -65,20 +63,14 @@ def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tupl
     if unread:
         signs = literal([*(options.unreported or ()), *unread])
         cure = f"Correct it, or read such cells as unreported with unreported={signs if len(unread) <= 8 else ''}."
-        raise column.fault(np.isin(column.texts, unread)[column.codes], f"which is not a number. {cure}")
+        column.refuse(np.isin(column.texts, unread)[column.codes], f"which is not a number. {cure}")
     values = to_numbers(column, table, options.decimal, whole=True)
-    negative = 'Correct it, name it in unreported=, or take it from earlier periods with negative="earlier".'
-    for bad, problem in (
-        (
-            (values % 1 > 0) & np.all(~(values > 1)),
-            f"which may be a proportion. If so, set stream={literal(column.name)}.",
-        ),
-        (values % 1 > 0, f"a fraction and not a whole number. Round it, or check count= and decimal=.{instead}"),
-        ((values < 0) & (options.negative is None), f"but a count cannot be negative. {negative}"),
-        (values > limits.MAX_CASES, f"above the limit of {limits.MAX_CASES:,} cases. Correct it, or check count=."),
-    ):
-        if bad.any():
-            raise column.fault(bad, problem)
+    if not (values > 1).any():
+        column.refuse(values % 1 > 0, f"which may be a proportion. If so, set stream={literal(column.name)}.")
+    column.refuse(values % 1 > 0, f"a fraction, not a whole number. Round it, or check count= and decimal=.{instead}")
+    cure = 'Correct it, name it in unreported=, or take it from earlier periods with negative="earlier".'
+    column.refuse((values < 0) & (options.negative is None), f"but a count cannot be negative. {cure}")
+    column.refuse(values > limits.MAX_CASES, f"over {limits.MAX_CASES:,}, the limit. Correct it, or check count=.")
     return values, withheld
 
 
@@ -93,9 +85,7 @@ def merged(rows: Tallies, values: np.ndarray, options: Options, notes: Notes) ->
     if len(first) < len(period):
         if rule is None:
             raise _repeats(rows, period, options)
-        notes.append(
-            f"Merged the rows of {counted((np.bincount(period) > 1).sum(), 'repeated period')} by their {rule}."
-        )
+        notes.append(f"Merged the rows of {counted(sum(np.bincount(period) > 1), 'repeated period')} by their {rule}.")
         if rule == "sum":
             keep = strata.addable(rows, period, values, options, notes)
             ragged = bool(options.reported) or strata.is_log(table.without(used), period)
@@ -137,9 +127,7 @@ def _carried(wide: pd.DataFrame, rows: Tallies, options: Options, notes: Notes) 
     ended, begun = wide.bfill().isna(), wide.where(wide.ffill().shift().isna()).sum(axis=1)
     replaced = (ended & ~ended.shift(fill_value=False) & (last > 0) & last.le(begun, axis=0)).cummax()
     if replaced.any(axis=None):
-        notes.warn(
-            f"New series take over from {replaced.any().sum():,} that end, whose totals were not carried forward."
-        )
+        notes.warn(f"New series take over from {replaced.any().sum():,} that end, whose totals are not carried on.")
     last = last.mask(replaced, 0.0).mul(~absent.all(axis=1), axis=0)
     if number := (last > 0).sum().sum():
         notes.warn(f"Filled {counted(number, 'missing running total')} with the last one of the same series.")

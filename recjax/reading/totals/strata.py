@@ -27,8 +27,8 @@ def check_one_series(table: Table, used: set[str], options: Options) -> None:
         if len(values) == 1 or (column.holds == "number" and not code):
             continue
         if options.repeated == "sum":
-            if column.empty.any() and table.get("CountValue"):
-                raise column.fault(
+            if table.get("CountValue"):
+                column.refuse(
                     column.empty,
                     f"so it covers the places of other rows too. Choose a level with {options.also(column.name, None)} "
                     f"or {options.also(column.name, {'not': None})}.",
@@ -184,8 +184,8 @@ def _within_wider_ages(
             both = (column.codes == narrow) & beside
             # Under another name, only the counts show that the labels are ranges and not codes.
             doubtful = not names.is_age(name) and np.nansum(values[both]) > values[whole].sum()
-            if both.any() and (doubtful or (last > stop and not ranges[wide].everyone)):
-                raise column.fault(
+            if doubtful or (last > stop and not ranges[wide].everyone):
+                column.refuse(
                     both,
                     f"which overlaps {quoted(column.texts[wide])}, so a sum would count cases twice. List ranges that "
                     f"do not overlap in where=, or if they are no ranges, {options.keep_all(name)}.",
