@@ -81,10 +81,10 @@ def test_the_cache_is_used_only_if_private(tmp_path, monkeypatch):
 
 
 COMPILE = """
-import types, jax
+import types, jax, omegaconf
 from recjax.job import tuning
 
-tuning.prepare(types.SimpleNamespace(config=types.SimpleNamespace(devices=None)), own_process=True)
+tuning.prepare(types.SimpleNamespace(config=omegaconf.DictConfig({"devices": None})), own_process=True)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("/cache_hits")))
