@@ -18,7 +18,7 @@ from recjax.reading.periods import gaps
 from recjax.reading.periods.timeline import Timeline, read_timeline
 from recjax.reading.records import Records
 from recjax.reading.roles import columns, unused
-from recjax.reading.table import header, rows, turning
+from recjax.reading.table import header, numbers, rows, turning
 from recjax.reading.table.cells import Table
 from recjax.reading.totals.series import cases_in
 
@@ -28,6 +28,8 @@ def load(source: object, options: Options) -> Events | Counts:
     notes = Notes()
     try:
         table = header.with_header(files.open_table(source, options, notes), notes)
+        if "nil" not in map(str.lower, options.unreported or ()):
+            table = dataclasses.replace(table, columns=[numbers.with_zeros(column) for column in table.columns])
         table, options = turning.turned(table, options, notes)
         if isinstance(options.time, dict) and "gap" in options.time:
             table = gaps.added_up(table, options.time["gap"], options, notes)

@@ -104,6 +104,7 @@ def test_a_case_on_two_rows_is_pointed_out(seed):
     frame = pd.DataFrame({name: rng.permutation(20), "onset": pd.date_range("2024", periods=90)[rng.choice(90, 20)]})
     twice = pd.concat([frame, frame.sample(3, random_state=seed)])
     assert warned(rj.read(twice), f"3 rows with the '{name}' of an earlier one, first at row 21")
+    assert not warned(rj.read(twice.assign(site=["a"] * 20 + ["b"] * 3), by="site"), name)
     assert not warned(rj.read(frame), name) and not warned(rj.read(twice, where={name: {"not": []}}), name)
 
 
@@ -134,6 +135,9 @@ def test_numbered_revisions_lead_to_the_last_and_nil_is_zero(read):
     with pytest.raises(rj.InputError, match=r"repeated= to .* last"):
         read(text)
     assert read(text, repeated="last").values.tolist() == [6, 0]
+    wide = "date,a,b\n" + "".join(f"2024-01-0{day},{day % 2},{'Nil' if day < 8 else 2}\n" for day in range(1, 9))
+    assert read(wide, by=True).values[:, 1].tolist() == [0] * 7 + [2]
+    assert np.isnan(read(wide, count="b", unreported="Nil").values).sum() == 7
 
 
 @pytest.mark.parametrize(("name", "form"), [("hour_ending", "{:02}:00"), ("time", "{}:00"), ("hour", "{}")])
@@ -250,7 +254,10 @@ def test_a_season_in_place_of_the_year_is_pointed_out():
     assert warned(rj.read(frame), "season")
     months = pd.DataFrame({"year": 2022, "month": np.roll(range(1, 13), 3), "cases": np.arange(12) % 3})
     assert warned(rj.read(months), "season")
-    assert warned(rj.read(months.sort_values("month").rename(columns={"year": "fiscal_year"})), "calendar years")
+    fiscal = months.sort_values("month").rename(columns={"year": "fiscal_year"})
+    assert warned(rj.read(fiscal, time={"year": "fiscal_year", "month": "month"}), "calendar years")
+    with pytest.raises(rj.InputError, match="New Year"):
+        rj.read(pd.DataFrame({"quarter": ["Q3", "Q4", "Q1", "Q2"], "2020": 1, "2021": 2, "2022": 3}))
     with pytest.raises(rj.InputError, match="another year"):
         rj.read(months.drop(columns="year"))
 
@@ -355,6 +362,8 @@ def test_a_dash_is_zero_only_if_the_total_agrees(read):
         ("Year,Jan,Feb,Mar,Total\n2020,1,2,3,6\n2021,4,0,1,5\n", {}, 11, 2),
         ("Year,Jan,Feb,Mar,Total\n2020,1,2,3,6\n2021,4,0,1,5\n", {"count": "count"}, 11, 15),
         ("Year,Q1,Q2,Q3,Q4\n2020,1,2,3,6\n2021,4,0,1,5\n", {}, 22, 8),
+        ("year,Q1,Q2,Q3,Q4\n2020,1,2,1,1\n2020,2,2,1,1\n2021,1,1,2,1\n", {"count": False}, 3, 2),
+        ("fiscal_year,year,month,cases\n2023,2023,6,7\n2024,2023,7,2\n", {}, 9, 2),
         ("start,end,peak,cases\n2001,2002,2003,4\n2002,2003,2004,1\n", {"time": "start", "count": "cases"}, 5, 2),
         ("ward,year,week,cases\nA,2023,51,2\nA,2023,52,1\nB,2023,1,5\n", {"by": "ward", "weeks": "iso"}, 8, 52),
         ("geo\\time,2018,2019,2020\nAT,5,0,2\nBE,1,3,4\n", {"by": True}, 15, 3),

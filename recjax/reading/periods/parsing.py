@@ -72,8 +72,8 @@ def from_parts(columns: dict[str, Column], table: Table, options: Options, notes
         numeric[role] = dataclasses.replace(numeric[role], texts=np.array(texts, object))
     if years := columns.get("year"):
         years.refuse(years.matches(r"\d{4}[-/]\d+|\d\d?"), "which is not a full year. Write one like 2024.")
-        if names.is_no_calendar(years.name):
-            notes.warn(f"{quoted(years.name)} was read as calendar years; if they begin in another month, give dates.")
+    if fiscal := [column.name for column in numeric.values() if names.is_no_calendar(column.name)]:
+        notes.warn(f"{listed(fiscal)} was read as in calendar years; if they begin in another month, give dates.")
     parts = {role: to_numbers(column, table, options.decimal, role != "second") for role, column in numeric.items()}
     if "date" in columns:
         parsed, dated = from_column(columns["date"], table, options, notes)

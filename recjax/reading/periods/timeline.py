@@ -164,14 +164,16 @@ def bound(value: object, option: str, dated: bool, options: Options, name: str =
 
 def _check_one_year(values: np.ndarray, part: str, column: Column, table: Table, options: Options) -> None:
     """Refuse weeks or months that pass New Year in the order of the rows, which sorting would put out of order."""
-    last, least = (53, 26) if part == "week" else (12, 9)
-    if (values % 1).any() or values.min() < 0 or values.max() > last:
+    last, least = (53, 26) if part == "week" else (12, 10)
+    if options.series or (values % 1).any() or values.min() < 0 or values.max() > last:
         return
     if options.count or any(map(names.is_count, table.names)):
         # Each of several series runs through the year afresh, and repeated periods are dealt with later.
         order = np.sort(np.unique(values, return_index=True)[1])
-    else:
+    elif part == "week":
         order = np.flatnonzero(np.diff(values, prepend=-1))
+    else:  # the months of a few cases leap by chance
+        return
     steps = np.diff(values[order])
     leaps = np.flatnonzero(np.abs(steps) > least)
     # Sorted rows leap only over a gap, and shuffled rows leap all the time.

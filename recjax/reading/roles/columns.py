@@ -105,6 +105,12 @@ def _numbers_rows(column: Column) -> bool:
     return len(cells) == len(column.rows) and bool((np.diff(cells) == 1).all())
 
 
+def _counts_rows(column: Column) -> bool:
+    """Whether a column runs 1, 2, 3 and on, under a name that does not say that it counts cases."""
+    named = names.words(column.name) & (names.COUNT | names.CUMULATIVE | {"total"})
+    return len(column.rows) >= 8 and column.cell(0) == "1" and not named and _numbers_rows(column)
+
+
 def _is_numeric_date(column: Column) -> bool:
     named = names.words(column.name) & names.DATE
     return bool(named) and column.holds == "number" and all(len(text) == 8 and text.isdigit() for text in column.sample)
@@ -164,8 +170,8 @@ def count_columns(
         return columns
     used = {*timeline.columns, *(table.find(name, option).name for option, name in options.extras.items())}
     others = [column for column in table.columns if column.name not in used and column.holds != "date"]
-    others = [c for c in others if len(c.rows) < 8 or names.words(c.name) & names.COUNT or not _numbers_rows(c)]
-    named = [column for column in others if names.is_count(column.name)]
+    free = [column for column in others if not _counts_rows(column)]
+    named = [column for column in free if names.is_count(column.name)]
     if not named and (table.get("location") or "location" in map(names.key, options.by_names)):  # a forecast hub's
         named = [column for column in others if names.key(column.name) == "observation" and column.holds == "number"]
     line_list = _is_line_list(table)
@@ -176,7 +182,7 @@ def count_columns(
             notes.warn(f"Each row was read as one event, although {quoted(named[0].name)} may hold counts.")
         return []
     regular = any(_on_a_grid(line.values, line.grain) for line in (timeline, timeline.by_day()))
-    unknown = [column for column in others if column not in named and _may_count(column, table, regular)]
+    unknown = [column for column in free if column not in named and _may_count(column, table, regular)]
     periodic = timeline.grain is not None or timeline.ends is not None or regular
     named = [column for column in named if _share(column, _COUNT_CELL) > 0] or named
     if not named and len(unknown) == 1 and not line_list:
@@ -188,7 +194,7 @@ def count_columns(
             notes.append(f"Other columns of numbers were not used: {listed(c.name for c in unknown)}.")
         return [_unless_rate(named[0])]
     if not named and not line_list and not unknown and regular and len(timeline.values) > 5:
-        unknown = [column for column in others if column.holds == "number" and not _labels_rows(column, table)]
+        unknown = [column for column in free if column.holds == "number" and not _labels_rows(column, table)]
         others = []  # no name speaks for these columns, so they are asked about and never chosen
     if not named and (not periodic or not unknown or line_list):
         if timeline.ends is not None:

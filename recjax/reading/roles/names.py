@@ -38,7 +38,7 @@ PARTS = {
     "second": _set("second sec"),
 }
 _QUALIFIERS = re.compile(
-    r"^(current|report|reporting|melde|fiscal|financial)?(mmwr|iso|epi|epidemiological|cdc|calendar|kalender)?"
+    r"^(current|report|reporting|melde)?(mmwr|iso|epi|epidemiological|cdc|calendar|kalender)?"
     r"|(?<=.)(number|num|no|nr|notificacao|of(the)?(year|month))$"
 )
 _POPULATION = _set("population populations pop inhabitants residents einwohner bevolkerung poblacion popolazione")
@@ -89,12 +89,13 @@ is_outcome = any_of(  # of cases that another label may count too
     "death deaths dead died deceased fatalities recovered recoveries active tests tested hospitalized hospitalised "
     "hospitalizations hospitalisations admissions discharged icu"
 )
-is_repeat = any_of("cumulative cum ytd weekly monthly annual which thereof including davon darunter")  # of other labels
+is_repeat = any_of("cumulative cum ytd weekly monthly annual which thereof davon darunter")  # of other labels
 is_no_calendar = any_of("fiscal financial fy season saison academic school")
 is_no_case = any_of(
     "discarded excluded ruledout notacase nocase noncase duplicate deleted rejected invalid error cancelled retracted "
-    "descartado descartada descartados verworfen blast explosion negative neg negativ negativo notdetected censored"
+    "descartado descartada descartados verworfen blast explosion notdetected censored"
 )
+is_negative = _made_of("negative neg negativ negativo", "test pcr lab")  # but not "Gram-negative"
 is_sure = any_of("confirmed confirmado earthquake eq")  # beside which other labels are less than that
 is_status = _made_of(
     "status classification definition result eventtype etype evtype valid deleted duplicate excluded confirmed iscase "
@@ -135,8 +136,8 @@ def is_identifier(name: str) -> bool:
 
 def rolling_days(name: str) -> int:
     """How many days each count covers, by a name such as "cases_last_7_days". Most rolling sums cover a week."""
-    found = re.search(r"(?<![\d-])(\d\d?)[ _-]?(d|days?|tage?)(?![a-z])", name.lower())
-    return int(found[1]) if found else 7 * bool(words(name) & {"rolling", "moving", "trailing"})
+    found = re.search(r"(?<![\d-])(7|14)[ _-]?(d|days?|tage?)(?![a-z])", name.lower())
+    return int(found[1]) if found else 7 * bool(words(name) & {"rolling", "trailing"})
 
 
 def is_rate(name: str) -> bool:

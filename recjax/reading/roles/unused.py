@@ -26,7 +26,7 @@ def check_cases(records: Records, options: Options, notes: Notes) -> None:
             sequences.check_unnamed(column, timeline, options, notes)
         note_status(column, options, notes)
         if names.is_identifier(column.name):
-            _note_repeats(column, options, notes)
+            _note_repeats(column, table, options, notes)
         if names.is_place(column.name) and column.holds == "text" and within:
             notes.append(f"Cases are pooled over the values of {quoted(column.name)}; where= chooses, by= parts them.")
 
@@ -35,7 +35,7 @@ def note_status(column: Column, options: Options, notes: Notes) -> None:
     """Warn if the name or the labels of a column say that some rows may be no cases."""
     if len(column.texts) > _MOST_KINDS or options.chooses(column.name) or len(labels := column.distinct()) < 2:
         return
-    odd = [label for label in labels if names.is_no_case(label)]
+    odd = [label for label in labels if names.is_no_case(label) or names.is_negative(label)]
     sure = [label for label in labels if names.is_sure(label) and not names.words(label) & {"not", "non"}]
     named = names.is_status(column.name) and len(labels) < max(3, len(column.rows))
     if odd or sure or (named and not column.matches("reviewed|automatic|manual").all()):
@@ -46,12 +46,14 @@ def note_status(column: Column, options: Options, notes: Notes) -> None:
         )
 
 
-def _note_repeats(column: Column, options: Options, notes: Notes) -> None:
-    if (again := pd.Series(column.codes).duplicated().to_numpy() & ~column.empty).any():
+def _note_repeats(column: Column, table: Table, options: Options, notes: Notes) -> None:
+    """Identifiers may start again in each group or sequence."""
+    keys = [key.codes for name in (*options.by_names, options.series) if name and (key := table.get(name))]
+    if (again := pd.MultiIndex.from_arrays([column.codes, *keys]).duplicated() & ~column.empty).any():
+        apart = f"if each is a sequence of events, set series={literal(column.name)}; " * (options.series is None)
         notes.warn(
             f"Counted {counted(again.sum(), 'row')} with the {quoted(column.name)} of an earlier one, first at row "
-            f"{column.rows[again][0]}. Remove any that repeat a case; if each is a sequence of events, set series="
-            f"{literal(column.name)}; or {options.keep_all(column.name)}."
+            f"{column.rows[again][0]}. Remove any that repeat a case; {apart}or {options.keep_all(column.name)}."
         )
 
 

@@ -4,9 +4,10 @@ import contextlib
 import re
 
 import numpy as np
+import pandas as pd
 
 from recjax.reading.table.cells import Column, Table, is_empty
-from recjax.reading.table.spellings import number_pattern
+from recjax.reading.table.spellings import is_number, number_pattern
 
 
 def to_numbers(column: Column, table: Table, decimal: str | None, whole: bool = False) -> np.ndarray:
@@ -26,6 +27,13 @@ def to_numbers(column: Column, table: Table, decimal: str | None, whole: bool = 
         bad = np.isinf(values)
     column.refuse(bad[column.codes], f"which is not a number when {mark!r} is the decimal mark. Correct or empty it.")
     return values[column.codes]
+
+
+def with_zeros(column: Column) -> Column:
+    """The column with 0 for "Nil", if it has numbers too."""
+    if {"Nil", "nil", "NIL"}.isdisjoint(column.texts) or not any(map(is_number, column.texts)):
+        return column
+    return Column.of(pd.Series(np.where(column.matches("nil"), "0", column.cells)), column.name, column.rows)
 
 
 def _misfits(texts: list[str], mark: str) -> np.ndarray:

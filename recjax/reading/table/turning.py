@@ -35,6 +35,9 @@ def periods_in(cells: list[str]) -> tuple[str, dict[int, str]]:
 def turned(table: Table, options: Options, notes: Notes) -> tuple[Table, Options]:
     """The table with columns for the period and its count, and the options that name them."""
     part, across = periods_in(table.names)
+    answers = part == "quarter" and (len(across) < 4 or any(table.columns[at].holds == "text" for at in across))
+    if answers or options.count is False:  # Q1 and Q2 may be questions
+        return table, options
     rest = dataclasses.replace(table, columns=[c for at, c in enumerate(table.columns) if at not in across])
     roles = {part: part} if part == "date" else _roles(part, list(across.values()), rest, options, notes)
     if not roles or {table.names[at] for at in across} & {*options.count_names, *(options.stream or ())}:
@@ -77,10 +80,10 @@ def _roles(part: str, numbers: list[str], rest: Table, options: Options, notes: 
         notes.append(f'The {part}s in the header were not read as periods; count="count" does that.')
         return {}
     texts = timed[0].texts if timed and part == "year" else numbers
-    within = [str(spellings.month_number(text) or text) for text in texts]
+    within = [str(spellings.month_number(text) or text.lstrip("Qq")) for text in texts]
     steps = np.diff([int(text) for text in within if text.isdecimal()])
     if (part != "year" or timed) and (steps < -1).any() and np.mean(steps == 1) >= 0.5:
-        raise InputError("The weeks or months pass New Year, so a year has two meanings. Name each period by its date.")
+        raise InputError("The periods pass New Year, so a year has two meanings. Name each period by its date.")
     return roles
 
 

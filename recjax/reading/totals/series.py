@@ -55,9 +55,7 @@ def _cells(column: Column, table: Table, options: Options, notes: Notes) -> tupl
     if withheld.any():
         signs = listed(dict.fromkeys(column.take(withheld).texts))
         notes.warn(f"Read {counted(withheld.sum(), 'count')} in {quoted(column.name)} as unreported: {signs}.")
-    texts = np.array(["0" if text.lower() == "nil" else text for text in column.texts], object)
-    texts[column.codes[withheld]] = ""
-    column = dataclasses.replace(column, texts=texts)
+        column = Column.of(pd.Series(np.where(withheld, "", column.cells)), column.name, column.rows)
     instead = "" if options.count else " If each row is one case, set count=False."
     unread = [text for text in column.texts if not is_empty(text) and not spellings.is_number(text)]
     if unread:
