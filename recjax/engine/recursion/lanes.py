@@ -20,7 +20,7 @@ from jax import lax
 
 from recjax.core import Array, Pytree, is_joined, longest, modes
 from recjax.data import Lanes
-from recjax.engine.recursion.one_kernel import one_kernel
+from recjax.engine.recursion.one_kernel import apart, one_kernel
 from recjax.engine.recursion.steps import Step
 
 BURN_IN, _BURN_IN_SHARE = 160, 32  # steps at least; and a long lane's steps over those that it spends
@@ -123,7 +123,7 @@ def _loop(step: Step, shared: Any, series: Series, first: Any, skip: Array, end:
 
     def advance(at: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
         cursor, row = read(both[1], at)
-        return step(shared, both[0], row), cursor
+        return apart(at < end, partial(step, shared), both[0], row), cursor
 
     def block(number: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
         steps = skip + number * _BLOCK + jnp.arange(_BLOCK)

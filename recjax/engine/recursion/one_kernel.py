@@ -1,8 +1,8 @@
 """Asks XLA to compile a whole loop as one CPU kernel.
 
-From JAX 0.12 it does so unasked. Before, it schedules each operation of the body by itself unless the body is tiny,
-which makes a scalar loop up to 40 times slower. It marks those tiny loops with the attributes below, so setting them
-here has the same effect as raising its size limit, and touches no global flag.
+Before JAX 0.12, it schedules each operation of the body by itself unless the body is tiny, which makes a scalar loop up
+to 40 times slower. It marks those tiny loops with the attributes below, so setting them here has the same effect as
+raising its size limit, and touches no global flag. Later it needs no mark, but from 0.12.2 some loops need `apart`.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from recjax.core.modes import is_partitioned
+from recjax.core.modes import is_partitioned, once
 
 
 def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -39,3 +39,15 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 def helps(arguments: Any) -> bool:
     """Whether `one_kernel` would change anything."""
     return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu" and not is_partitioned(arguments)
+
+
+def apart(going: Any, step: Callable[[Any, Any], Any], carried: Any, row: Any) -> Any:
+    """`step(carried, row)` in a loop's body. It may be skipped unless the loop is still `going`.
+
+    From JAX 0.12.2, XLA keeps the kernels of a body separate if there are more than 8 and one reads an array above 512
+    bytes, which makes the lanes four times slower. An inner loop of one pass parts the arithmetic, on vectors of at
+    most that size, from the few reads of long tables. The barrier keeps XLA from hoisting the row's terms out again.
+    """
+    if jax.__version_info__ < (0, 12, 2) or jax.default_backend() != "cpu":
+        return step(carried, row)
+    return once(going, lambda carried: step(*jax.lax.optimization_barrier((carried, row))), carried)
