@@ -4,7 +4,7 @@ On a CPU, JAX runs its Threefry generator as a loop of its own, which costs more
 The same generator written out in line (Salmon et al. 2011) fuses with its neighbours and is several times as fast.
 
 JAX's gamma and Poisson samplers loop until they accept, and a GPU waits for the host at each turn. There, those below
-draw a fixed number of candidates at once. A CPU keeps JAX's, so that a key gives the counts that it always has.
+draw a fixed number of candidates at once. A CPU keeps JAX's, so that a key gives the counts of earlier releases.
 """
 
 import jax

@@ -53,5 +53,8 @@ CASES = {
     ("release", "name"), [(release, name) for release in RELEASES for name in recorded(release, "events.json")]
 )
 def test_a_key_gives_the_released_events(release, name):
-    for seed, expected in zip(SEEDS, recorded(release, "events.json")[name], strict=True):
+    records = recorded(release, "events.json")[name]
+    if name == "counts" and jax.__version_info__ >= (0, 12, 1):  # where JAX's Poisson sampler changed
+        records = recorded(release, "counts-jax-0.12.1.json")
+    for seed, expected in zip(SEEDS, records, strict=True):
         assert_reproduces(CASES[name](jax.random.key(seed)), expected, rtol=1e-10)
