@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import recjax as rj
+from recjax.simulation.paths import simulate_rows
 
 KEY = jax.random.key(0)
 STANDARD = rj.recursive(0.4, 2.0, 1.0, 1.0)
@@ -116,6 +117,7 @@ def test_explosions_are_reported():
     ids=["exponential growth", "growth in finite time", "marks"],
 )
 def test_an_explosive_run_stops_early_with_its_own_first_events(model):
+    simulate_rows.clear_cache()  # an earlier test may have left optimised code, which rounds differently
     with pytest.warns(rj.RecjaxWarning, match="is explosive.*set capacity"):
         events = rj.simulate(KEY, model, 100.0)
     assert events.outcome == rj.Outcome.TRUNCATED and events.total <= 2**16
