@@ -95,6 +95,8 @@ def study(
         or not all(isinstance(device, jax.Device) for device in devices)
     ):
         raise InputError("devices must list one or more of jax.devices().")
+    if not jax.sharding.get_abstract_mesh().empty:
+        raise InputError("A study makes its own mesh, so call it outside jax.set_mesh. devices= chooses its devices.")
     local = next((device for device in devices if device.process_index == jax.process_index()), devices[0])
 
     more = {"grid": points.values, "grid keys": list(points.values), "paired": paired} if points.values else {}

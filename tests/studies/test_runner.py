@@ -158,3 +158,8 @@ rj.study(key, jax.random.uniform, 2 * 10**8, width=2 * 10**8)
 def test_too_many_replicates_for_a_memory_cap_are_refused():
     done = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True, timeout=120)
     assert "InputError: 200,000,000 replicates need about 6.0 GiB" in done.stderr, done.stderr
+
+
+def test_a_study_inside_a_mesh_is_refused():
+    with jax.set_mesh(jax.make_mesh((1,), ("runs",))), pytest.raises(rj.InputError, match="its own mesh"):
+        rj.study(KEY, draws, 4)
