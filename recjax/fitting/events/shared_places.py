@@ -73,7 +73,7 @@ def findings(model: Model, given: Events, precision: float) -> tuple[list[str], 
     if precision:
         found = (
             f"{opening}. Places were taken to be precise to {precision:.3g} {given.space_unit or 'units'}, "
-            "and each of those events was moved at random by up to half of that. Give precision if you know it."
+            "and each of those events was moved at random by up to half of that. precision= sets that distance."
         )
         if repeats > 0.05 * given.total and as_narrow_as(model, precision):
             found += " The kernel's peak is as narrow, so it says only that cases recur at the same coordinates."
