@@ -1,7 +1,9 @@
 """Settings for the tests and the doctests."""
 
 import gc
+import importlib
 import os
+import warnings
 from pathlib import Path
 
 # Two workers share two cores, where the spinning threads of a BLAS only slow each other.
@@ -30,6 +32,10 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "long_running: runs for longer than it compiles, so it is always optimised")
     if not config.getoption("optimise") and jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+    if config.getoption("numprocesses", None) and "PYTEST_XDIST_WORKER" not in os.environ:
+        # ArviZ's first import of the day writes a file, and fails if two workers do so at once.
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 @pytest.fixture(scope="session", autouse=True)
