@@ -83,7 +83,8 @@ def merged(rows: Tallies, values: np.ndarray, options: Options, notes: Notes) ->
     if len(first) < len(period):
         if rule is None:
             raise _repeats(rows, period, options)
-        notes.append(f"Merged the rows of {counted(sum(np.bincount(period) > 1), 'repeated period')} by their {rule}.")
+        repeated = counted((np.bincount(period) > 1).sum(), "repeated period")
+        notes.append(f"Merged the rows of {repeated} by their {rule}.")
         if rule == "sum":
             keep = strata.addable(rows, period, values, options, notes)
             ragged = bool(options.reported) or strata.is_log(table.without(used), period)

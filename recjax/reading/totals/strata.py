@@ -82,8 +82,7 @@ def addable(rows: Tallies, period: np.ndarray, values: np.ndarray, options: Opti
         columns = [column for column in columns if column.name not in used]
     for column in filter(ages.are_in, columns):
         place = [other.labels() for other in columns if other is not column and names.is_place(other.name)]
-        cell = np.unique(np.column_stack([period, *place]), axis=0, return_inverse=True)[1].ravel()
-        keep &= ~_within_wider_ages(column, cell, values, options, notes)
+        keep &= ~_within_wider_ages(column, numbered(period, *place), values, options, notes)
     for column in columns:
         keep[keep] = ~_totals(column.take(keep), period[keep], values[keep], options, notes)
     for column in telling(table.take(keep), used, np.unique(period[keep], return_inverse=True)[1]):
