@@ -13,6 +13,7 @@ from recjax.engine.likelihood import log_likelihood, sampling_error
 from recjax.errors import InputError, RecjaxWarning
 from recjax.fitting.count_residuals import CountCheck
 from recjax.fitting.dispatch import fit
+from recjax.fitting.doubts import Doubt
 from recjax.fitting.optimiser import Status
 from recjax.fitting.posterior import posterior, solve
 from recjax.fitting.result import Fit
@@ -38,7 +39,7 @@ from recjax.model import (
 )
 from recjax.model.variation import Reporting, Transmission
 from recjax.reading import read
-from recjax.simulation.counts import simulate_counts
+from recjax.renewal.simulation import simulate_counts
 from recjax.simulation.paths import simulate
 from recjax.simulation.sums import simulate_sums, simulate_totals
 from recjax.studies.resampling import bootstrap
@@ -50,6 +51,7 @@ __all__ = [
     "Backtest",
     "CountCheck",
     "Counts",
+    "Doubt",
     "Events",
     "Fit",
     "Forecast",

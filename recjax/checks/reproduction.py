@@ -11,35 +11,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from recjax.core import Array, checked_levels, constant, devices
-from recjax.core.compiling import quickly_compiled
+from recjax.core import Array, checked_levels, constant, devices, is_staged
+from recjax.core.compiling import array_module, compiled
 from recjax.data import Counts, clock
 from recjax.data.counts import padded
-from recjax.engine.host import in_float64
-from recjax.engine.renewal.lateness import with_completeness
-from recjax.engine.renewal.smoothing import log_reproduction
 from recjax.errors import InputError, warn
-from recjax.fitting.draws import tracks
-from recjax.fitting.renewal.defaults import Scales, has_waves
-from recjax.fitting.result import Fit, counts_of, doubts_of
-from recjax.fitting.sampling import Draws, fit_of
-from recjax.model import Model, belongs, is_link, over_groups
+from recjax.fitting.basis import basis_of
+from recjax.fitting.draws import ensemble_of
+from recjax.fitting.posterior import Solution
+from recjax.fitting.result import Fit
+from recjax.fitting.sampling import Draws
+from recjax.model import Model, belongs, over_groups
 from recjax.model.variation import gamma_delay, term
+from recjax.renewal.delays import with_completeness
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _GROWTH = np.sinh(np.linspace(-2.5, 2.5, 201))  # log growth in a mean delay, at which R is tabulated
-
-_Z = ndtri(0.95)
-_STEADY = 3.0  # the highest decile of the total over the lowest, from which its waves show the background
+_MOST_AHEAD = 32  # periods
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Reproduction:
     """What `recjax.reproduction_number` returns. Arrays have an axis of periods, and with groups a last one for those.
 
-    R is the number of cases that a case would cause, in all groups, if conditions stayed as they are in the period.
+    R is the number of local cases expected in the period for each case that is infectious there, as in EpiEstim. So it
+    is above 1 just when cases grow, unless imported ones are known.
     With `hindsight`, the default, it is smoothed: it uses all reports. Without, it is filtered: it uses those so far.
     It is dated as the counts are; or by infection, if the fit has an `incubation`.
 
@@ -55,20 +53,23 @@ class Reproduction:
     warnings: tuple[str, ...]
     _logs: np.ndarray  # by hindsight: the mean and the standard deviation of log R
     _table: tuple[np.ndarray, np.ndarray]  # rising log R, and the growth rate at each
+    _ahead: np.ndarray | None  # the median log R over the mean delay after the counts
 
     def quantile(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> np.ndarray:
         """Quantiles of R, with the shape of `levels` in front."""
         mean, deviation = self._logs[int(hindsight)]
-        return np.exp(mean + np.multiply.outer(ndtri(checked_levels(levels)), deviation))
+        scores = ndtri(checked_levels(levels))[(..., *[None] * mean.ndim)]
+        return array_module(mean).exp(mean + scores * deviation)
 
     def growth_rate(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> np.ndarray:
         """Quantiles of the growth in log cases per unit of time that R implies, by the equation of Euler and Lotka."""
-        return np.interp(np.log(self.quantile(levels, hindsight=hindsight)), *self._table)
+        xp = array_module(self._logs)
+        return xp.interp(xp.log(self.quantile(levels, hindsight=hindsight)), *self._table)
 
     def rising(self, *, hindsight: bool = True) -> np.ndarray:
         """The probability that R is above 1."""
         mean, deviation = self._logs[int(hindsight)]
-        return ndtr(mean / deviation)
+        return (jax.scipy.special.ndtr if is_staged(mean) else ndtr)(mean / deviation)
 
     def to_frame(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> pd.DataFrame:
         """A row for each period and group: `start`, `end`, quantiles such as `q0.05`, `growth_rate` and `rising`."""
@@ -91,13 +92,14 @@ class Reproduction:
 
 
 @devices.steered
-def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Reproduction:
+def reproduction_number(fit: Fit | Draws | Solution, counts: Counts | None = None) -> Reproduction:
     """R in each period, with the uncertainty of the latent transmission and of the parameters.
 
     R rests on the generation time, which counts show only roughly. Give `generation_time` to the fit if you know it.
 
     Args:
-        fit: Or the draws of `recjax.sample`, which then replace the normal approximation.
+        fit: Or the draws of `recjax.sample`, which then replace the fit's own. Or a `Solution`, as in
+            `recjax.forecast`.
         counts: By default those that were fitted.
 
     >>> import recjax as rj
@@ -106,58 +108,37 @@ def reproduction_number(fit: Fit | Draws, counts: Counts | None = None) -> Repro
     >>> found.quantile([0.05, 0.5, 0.95]).shape, found.rising()[[2, -1]].round().tolist()
     ((3, 12), [1.0, 0.0])
     """
-    fit, found = fit_of(fit, "R")
+    fit, counts, found = basis_of(fit, counts, "R", Counts)
+    if isinstance(fit, Fit) and fit.method != "renewal" and fit.details.get("overdispersion"):
+        raise InputError('R needs a fit by method="renewal" where transmission varies. Fit the counts with that.')
+    length = len(counts.values)
     with jax.enable_x64(True):
-        counts = counts_of(fit, counts)
-        if fit.method != "renewal" and fit.details.get("overdispersion"):
-            raise InputError('R needs a fit by method="renewal" where transmission varies. Fit the counts with that.')
-        length, lags = len(counts.values), _lags(fit.model, counts)
-        longer = padded(with_completeness(fit.model, counts), length + len(lags) - 1)
-        drawn = tracks(np.random.default_rng(0), fit, longer, length)
-        each = np.array([_log_reproduction(system.model, steps) for system, steps, _ in drawn])
-        table = jax.device_get(_growth_table(in_float64(fit.model), fit.mean_delay))
-    means, variances = np.moveaxis(each[:, :, :, : len(longer.values)], 2, 0)
-    # Quantiles, since in a few draws the background explains every case, and log R is then far out.
-    between = np.subtract(*np.quantile(means[1:], ndtr([1, -1]), axis=0)) / 2
-    mean, within = (means[0], variances[0]) if fit.sampled is None else (np.median(means, 0), variances.mean(axis=0))
-    variance = np.maximum(within, 0) + between**2 + 1e-12
+        lags = np.ones(1)
+        longer = counts
+        if isinstance(fit, Fit):  # whose R is also projected, for a date of infection and for the trend ahead
+            lags = _lags(fit.model, counts)
+            ahead = int(np.clip(np.round(fit.mean_delay / np.median(np.diff(counts.edges))), 1, _MOST_AHEAD))
+            longer = padded(with_completeness(fit.model, counts), length + max(len(lags), ahead))
+        ensemble = ensemble_of(fit, longer)
+        means, variances = ensemble.log_r()
+        table = _growth_table(ensemble.mapping.template)
+    xp = array_module(means)
+    mean = means.mean(axis=0)
+    variance = variances.mean(axis=0) + means.var(axis=0) + 1e-12
+    projected = mean[1, length : len(longer.values)][:ahead].mean(axis=0) if isinstance(fit, Fit) else None
     if len(lags) > 1:
         mean, variance = _by_infection(mean, variance, lags)
-    logs, found = np.stack([mean, np.sqrt(variance)], axis=1), found + doubts_of(fit, counts, "R")
-    if _may_be_spread(fit, counts, logs):
-        low, high = np.exp(logs[:, 0] - _Z * logs[:, 1]), np.exp(logs[:, 0] + _Z * logs[:, 1]) + fit.background_share
-        logs = np.stack([np.log(low * high) / 2, np.log(high / low) / (2 * _Z)], axis=1)
-        among = " between groups" * (len(counts.groups or ()) > 1)
-        found.append(
-            f"The fit puts {fit.background_share:.0%} of the cases down to the background, but steady counts can "
-            f"hardly tell that from infection{among}, which would raise R by as much. R's intervals span both. "
-            "Fix mu if you know it."
-        )
-    if any(belongs(name, fit.model.kernel) for name in fit.free):
+    logs = xp.stack([mean, xp.sqrt(variance)], axis=1)[:, :, :length].reshape(2, 2, *counts.values.shape)
+    if isinstance(fit, Fit) and any(belongs(name, fit.model.kernel) for name in fit.free):
         found.append(
             f"R rests on a generation time of {fit.mean_delay:.3g} {counts.time_unit or 'time unit'}s that was fitted "
             "to the counts. A longer one would put R further from 1. Give generation_time if you know it."
         )
     for message in found:
         warn(message)
-    labels = counts.groups, counts.time_unit, counts.origin
-    return Reproduction(counts.edges, *labels, tuple(found), logs.reshape(2, 2, *counts.values.shape), table)
-
-
-def _may_be_spread(fit: Fit, counts: Counts, logs: np.ndarray) -> bool:
-    """Whether the posterior may have a second mode, above R's intervals, at which infection replaces the background."""
-    values = counts.values.reshape(len(counts.values), -1)
-    free, given = ({name.partition("[")[0] for name in names} for names in (fit.free, fit.details.get("priors", ())))
-    if values.shape[1] > 1:
-        replaceable = any(is_link(fit.model, name) for name in fit.free)
-    else:  # the autocorrelation of a long series tells
-        replaceable = "drift" in free and not has_waves(counts, Scales.of(counts, None))
-    if not replaceable or "mu" not in free - given:
-        return False
-    reports = np.sum(values == values, axis=1)
-    quiet, busy = np.quantile(np.nansum(values, axis=1)[reports >= np.median(reports[reports > 0])], [0.1, 0.9])
-    room = np.median(np.exp(logs[1, 0]) * np.expm1(_Z * logs[1, 1]))
-    return bool(busy < _STEADY * quiet and fit.background_share > room)
+    return Reproduction(
+        counts.edges, counts.groups, counts.time_unit, counts.origin, tuple(found), logs, table, projected
+    )
 
 
 def _lags(model: Model, counts: Counts) -> np.ndarray:
@@ -177,11 +158,9 @@ def _by_infection(mean: np.ndarray, variance: np.ndarray, lags: np.ndarray) -> t
     return mean @ at, variance @ at + (mean - (mean @ at)[..., None]) ** 2 @ lags
 
 
-_log_reproduction = quickly_compiled(log_reproduction)
-
-
-@quickly_compiled
-def _growth_table(model: Model, delay: Array) -> tuple[Array, Array]:
+@compiled
+def _growth_table(model: Model) -> tuple[Array, Array]:
+    delay = jnp.mean(over_groups(model, lambda one: one.kernel.mean()))
     lags, rates = jnp.asarray(np.linspace(0, 12, 481)) * delay, constant(_GROWTH) / delay
     masses = over_groups(model, lambda one: jnp.diff(one.kernel.cdf(lags[1:]), prepend=0.0))
     masses = masses.reshape(-1, len(lags) - 1).mean(axis=0)

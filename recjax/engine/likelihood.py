@@ -15,11 +15,11 @@ from recjax.engine.binned.filtering import plain_log_likelihood
 from recjax.engine.binned.precision import precisely
 from recjax.engine.methods import Method
 from recjax.engine.recursion import scan, scoring
-from recjax.engine.renewal import filtering as renewal
 from recjax.engine.summation import accuracy, pairwise
 from recjax.engine.validation import check_counts_pair, check_pair, check_plain, is_plain, summed, valid
 from recjax.errors import InputError, warn
 from recjax.model import Model, in_range
+from recjax.renewal import filter as renewal
 
 _LARGE_ERROR = 2.0  # in a log-likelihood: the gain at which one more parameter is significant at 5%
 
@@ -147,7 +147,7 @@ def _of_counts(model: Model, counts: Counts, plain: bool) -> Array:
     def one(series: Counts) -> Array:
         if plain:
             return plain_log_likelihood(model, series)
-        return renewal.run(model, series, lambda step: step.predicted.log_probability).sum()
+        return renewal.run(model, series).log_probability.sum()
 
     value = one(counts) if counts.edges.ndim == 1 else jax.vmap(one)(counts).sum()
     return _judged(value, in_range(model) & ~jnp.isinf(counts.values).any())

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from recjax.data import Counts, Events
+from recjax.fitting.doubts import Doubt
 from recjax.fitting.identification import Judgement
 from recjax.fitting.objective import Objective
 from recjax.fitting.optimiser import Status
@@ -31,9 +32,9 @@ def assemble(objective: Objective, found: Estimate, data: Events | Counts, judge
     stderr = dict.fromkeys(params, 0.0) | dict(zip(mapping.names, np.sqrt(np.diag(natural)).tolist(), strict=True))
     warnings = _not_identified(model, mapping.names, judgement, data.total, data.groups)
     if status == Status.NOT_FINITE:
-        warnings = [status.message]
+        warnings = [Doubt.NOT_CONVERGED.as_said(status.message)]
     elif status != Status.CONVERGED:
-        warnings.insert(0, status.message)
+        warnings.insert(0, Doubt.NOT_CONVERGED.as_said(status.message))
     elif found.null_status != Status.CONVERGED:
         warnings.append(
             "The search with alpha held at 0 did not converge, so the test against Hawkes may overstate the evidence."
@@ -95,5 +96,6 @@ def _not_identified(model: Model, names: Any, judgement: Judgement, cases: int, 
         if labels := labelled(model, list(marked(names, mask)), groups):
             labels = labels if len(labels) <= 8 else [*labels[:6], f"{len(labels) - 6:,} more"]
             subject = f"{labels[0]} is" if len(labels) == 1 else f"{', '.join(labels[:-1])} and {labels[-1]} are"
-            found.append(f"{subject} not identified: {reason.format('it' if len(labels) == 1 else several)}")
+            reason = reason.format("it" if len(labels) == 1 else several)
+            found.append(Doubt.NOT_IDENTIFIED.as_said(f"{subject} not identified: {reason}"))
     return found

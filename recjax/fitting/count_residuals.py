@@ -16,16 +16,15 @@ from recjax.core.compiling import compiled, in_batches
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Track
 from recjax.engine.binned.observation import Law
-from recjax.engine.renewal import filtering
-from recjax.engine.renewal.equations import OFFSET
-from recjax.engine.renewal.filtering import Predicted
-from recjax.engine.renewal.observation import ReportLaw
 from recjax.errors import p_in_words
 from recjax.fitting.binned.objective import FilterObjective
-from recjax.fitting.renewal.objective import padded_counts
+from recjax.fitting.doubts import Doubt
 from recjax.fitting.soundness import contradictions, incomplete_end
 from recjax.model import Model, to_all_groups, unflatten
 from recjax.model.variation import term
+from recjax.renewal.model import OFFSET
+from recjax.renewal.objective import Predicted, padded_counts, track
+from recjax.renewal.observation import ReportLaw
 
 _LAGS = 10
 _STREAM = 20_260  # keeps the randomisation apart from data that were simulated with the same seed
@@ -100,9 +99,9 @@ def from_filter(counts: Counts, objective: FilterObjective, x: np.ndarray, seed:
 def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | None = None) -> tuple[CountCheck, float]:
     """The check by the renewal filter, and the share of the expected cases that stem from the background."""
     padded = padded_counts(model, counts)
-    steps = steps or jax.device_get(filtering.track(model, padded)[1].predicted)
-    values = padded.values.reshape(steps.infections.shape)
-    rates = (steps.infections + OFFSET) / np.diff(padded.edges)[..., None]
+    steps = steps or Predicted.of(jax.device_get(track(model, padded).steps))
+    values = padded.values.reshape(steps.cases.shape)
+    rates = (steps.cases + OFFSET) / np.diff(padded.edges)[..., None]
     judged = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=-2) > 1)
     each, offspring = _of_reports(model, steps.law, values, rates / term(model.transmission, "sizes", 1.0))
     expected = np.where(judged, steps.law.expected, 0.0)
@@ -110,7 +109,7 @@ def from_renewal(counts: Counts, model: Model, seed: int, steps: Predicted | Non
         lambda leaf: leaf[..., : counts.edges.shape[-1] - 1, :].reshape(counts.values.shape),
         (steps.law, np.where(judged, each, 0.0), judged, rates, offspring),
     )
-    share = float(np.sum(expected * steps.imported) / (expected.sum() + 1e-300))
+    share = float(np.sum(expected * steps.background) / (expected.sum() + 1e-300))
     return _checked(counts, law, each, judged, rates, offspring, seed, padded.completeness is not None), share
 
 
@@ -145,20 +144,13 @@ def _checked(
     )
     inside = np.mean(np.abs(pit[known] - 0.5) < 0.45) if known.any() else np.nan
     if uniformity < _SIGNIFICANT and (known.sum() < _MANY or abs(inside - 0.9) > _SLIGHT / 2):
-        warnings.append(
-            f"The model does not describe the spread of these counts: its residuals are not uniform "
-            f"({p_in_words(uniformity)}), and {inside:.0%} of counts lie in its 90% bands."
-        )
+        warnings.append(Doubt.WRONG_SPREAD.worded(p=p_in_words(uniformity), inside=inside))
     if independence < _SIGNIFICANT and (known.sum() < _MANY or np.abs(correlations).max() > 2 * _SLIGHT):
         lag = int(np.argmax(np.abs(correlations)))
-        warnings.append(
-            f"The model does not describe the course of these counts: its residuals are correlated "
-            f"({correlations[lag]:.2f} at lag {lag + 1}, {p_in_words(independence)}). Transmission or reporting may "
-            "vary in a way that it lacks; read the parameters as averages."
-        )
+        warnings.append(Doubt.WRONG_COURSE.worded(size=correlations[lag], lag=lag + 1, p=p_in_words(independence)))
     worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
-    if getattr(law, "tail", None) is not None:  # which leaves no count unlikely
-        below, up_to = (law._replace(outliers=0.0, jump=None).cdf(observed - step) for step in (1, 0))
+    if isinstance(law, ReportLaw):  # whose outliers leave no count unlikely
+        below, up_to = (law._replace(outliers=0.0, jumps=()).cdf(observed - step) for step in (1, 0))
         wild = known & (np.minimum(up_to, 1 - below) < _WILD / max(known.sum(), 1))
         wild &= abs(np.log((observed + 1) / (law.expected + 1))) > np.log(_FAR)
         known, worst = known & wild.any(), np.unravel_index(np.argmin(np.where(wild, each, 0.0)), each.shape)
@@ -168,9 +160,7 @@ def _checked(
         place += f" of series {worst[0]}" * (counts.edges.ndim > 1)
         when = f"{start:g}" if counts.origin is None else counts.dates(start).astype("datetime64[D]")
         warnings.append(
-            f"The count of {observed[worst]:,.0f}{place} in the period from {when} is far from the "
-            f"{law.expected[worst]:,.3g} expected, and may distort the fit. If it is an error or a backlog, "
-            "mark it as unreported."
+            Doubt.OUTLIER.worded(count=observed[worst], where=place, when=when, expected=law.expected[worst])
         )
     return CountCheck(
         edges=np.asarray(counts.edges, np.float64),

@@ -1,6 +1,5 @@
-"""Which model of counts a fit gets. docs/counts.md states the rule."""
+"""Which likelihood counts get. The arguments alone decide, so `recjax.fit` and `recjax.solve` choose alike."""
 
-import contextlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,27 +11,22 @@ from recjax.engine.validation import check_model, is_plain
 from recjax.errors import InputError
 from recjax.fitting.binned.fit import fit_filter
 from recjax.fitting.binned.objective import filter_objective
-from recjax.fitting.count_residuals import from_filter
 from recjax.fitting.objective import Objective, Options
-from recjax.fitting.renewal.fit import fit_renewal, odd_periods
-from recjax.fitting.renewal.objective import renewal_objective
 from recjax.fitting.result import Fit
 from recjax.model import Model, recursive
 from recjax.model.variation import Reporting, Transmission, gamma_delay
+from recjax.renewal.doubts import odd_periods
+from recjax.renewal.fit import fit_renewal
+from recjax.renewal.objective import renewal_objective
 
-_FEWEST_REPORTS = 40  # below which only the renewal model, with its priors, is tried
-_STEEP = 0.3  # alpha, from which H changes too much within a period for the renewal model
-_CALM = 1.0  # the variance that grows with the square of the count over that of chance, at a typical count
-_BENEFIT = 2.0  # log-likelihood units that the continuous-time model is given
 _ODD_SHARE = 0.1  # of the time; a short last week or one gap at a holiday stays below it in half a year of weeks
-_CLEAR_LEAD = 20.0  # of the renewal model on fewer of the same counts, after which a backtest tries no other
 
 
 def count_objective(counts: Counts, model: Model | None, options: Options) -> Objective:
-    """The objective that the arguments alone decide on, as a trace needs it."""
+    """For `recjax.solve` and `recjax.posterior`."""
     counts = counts if is_traced(counts) else counts_on_host(counts)
     form, options = _settled(counts, model, options)
-    if options.method == "renewal" or (options.method is None and model is None):
+    if options.method == "renewal":
         return renewal_objective(counts, form, options)
     objective = filter_objective(counts, form, options)
     return objective.with_noise(counts) if options.overdispersion else objective
@@ -41,30 +35,15 @@ def count_objective(counts: Counts, model: Model | None, options: Options) -> Ob
 def fit_counts(
     counts: Counts, model: Model | None, options: Options, earlier: Fit | None = None, test: bool = True
 ) -> Fit:
-    """`recjax.fit` for `Counts`, by either filter. `earlier` and `test` are as in `fit_renewal`. Enable x64 first."""
-    (form, options), overdispersion = _settled(counts, model, options), options.overdispersion
-    if options.method == "filter":
-        return fit_filter(counts, form, options, test)
-    renewal = fit_renewal(counts, form, options, earlier, test)
-    if options.method == "renewal" or counts.reported.sum() < _FEWEST_REPORTS:
-        return renewal
-    rivals: list[bool | None] = [False] if not overdispersion and _is_calm(renewal, counts) else []
-    if renewal.params.get("alpha", 0.0) > _STEEP and overdispersion not in rivals:
-        rivals.append(overdispersion)
-    if earlier is not None and earlier.details.get("lead", 0.0) > _CLEAR_LEAD:
-        rivals, renewal.details["lead"] = [], earlier.details["lead"]
-    for noise in rivals:
-        with contextlib.suppress(InputError):  # a kernel that the filter cannot take
-            other = fit_filter(counts, form, options._replace(overdispersion=noise), test)
-            lead = renewal.log_likelihood - renewal.details["effective_parameters"] - _merit(other, counts)
-            if other.converged and lead <= _BENEFIT:
-                return other
-            renewal.details["lead"] = float(lead)
-    return renewal
+    """For `recjax.fit`. `earlier` and `test` are as in `fit_renewal`. Enable x64 first."""
+    form, options = _settled(counts, model, options)
+    if options.method == "renewal":
+        return fit_renewal(counts, form, options, earlier, test)
+    return fit_filter(counts, form, options, test)
 
 
 def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Model, Options]:
-    """With the generation time in the kernel, and with a method unless either likelihood would do."""
+    """With the generation time in the kernel, and with a method."""
     form = recursive(1.0, 1.0, 1.0, 1.0) if model is None else model
     fixed, priors, method, overdispersion = options[:4]
     check_model(form)
@@ -83,7 +62,7 @@ def _settled(counts: Counts, model: Model | None, options: Options) -> tuple[Mod
         method = "filter"
     elif method is None and plain and overdispersion is False:
         method = "filter"
-    elif method is None and (not plain or options.generation_time is not None):
+    elif method is None:
         method = "renewal"
     if method == "filter" and added:
         what = added[0].replace("covariates", "covariates of transmission")
@@ -99,19 +78,3 @@ def _are_uneven(counts: Counts) -> bool:
         return False
     widths = np.diff(counts.edges)
     return bool(np.sum(widths * odd_periods(counts)) > _ODD_SHARE * np.sum(widths))
-
-
-def _is_calm(fit: Fit, counts: Counts) -> bool:
-    """Whether chance and clusters could explain most of the variance that the renewal model found."""
-    params, period = fit.params, float(np.median(np.diff(counts.edges)))
-    generations, typical = period / fit.mean_delay, np.nansum(counts.values**2) / counts.total
-    drift = params["drift"] ** 2 * -np.expm1(-2 * period / params["persistence"]) * max(generations, 1) ** 2
-    chance = (1 + (1 - params["unseen"]) * params["clustering"]) * (1 + generations) ** 2
-    return bool((params["shock"] ** 2 + params["error"] ** 2 + drift) * typical < _CALM * chance)
-
-
-def _merit(fit: Fit, counts: Counts) -> float:
-    """Akaike's measure on the reports after the first, on which the renewal model is conditional."""
-    assert fit.maximum is not None
-    each = from_filter(counts, fit.maximum.objective, fit.maximum.estimate.x, 0)[0].log_scores  # type: ignore[arg-type]
-    return each[np.cumsum(counts.reported, axis=-1) > 1].sum() - fit.n_parameters

@@ -1,27 +1,26 @@
 """Draws of the parameters, which carry their uncertainty into forecasts and into R."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Periods
-from recjax.engine.host import in_float64, model_at
-from recjax.engine.renewal.equations import System
-from recjax.engine.renewal.filtering import Step, track
-from recjax.engine.renewal.lateness import still_to_come
+from recjax.engine.host import in_float64
+from recjax.errors import InputError
 from recjax.fitting.binned.objective import FilterObjective
-from recjax.fitting.renewal.objective import padded_counts
 from recjax.fitting.result import Fit
 from recjax.model import Unconstrained, limits_of, may_vanish, to_real
+from recjax.renewal.ensemble import Ensemble
+
+if TYPE_CHECKING:
+    from recjax.fitting.posterior import Solution
 
 DRAWS = 64
 WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
-_ALIKE = 2.0  # on the parameters' covariance: groups share more than their drift, so each adds less than it seems
-_IN_COMMON = 0.5  # of the variance of a late period's completeness, with those of the other periods and groups
-_EXPLOSIVE = ("alpha", "drift", "slow_drift", "jump_rate", "common_")  # widened draws of these make paths run away
-_SHRINKING = (1.0, 0.5, 0.2, 0.0)
 
 
 def estimate_of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -55,21 +54,13 @@ def _latin_hypercubes(random: np.random.Generator, size: int) -> np.ndarray:
     return np.concatenate(normal * random.choice([-1, 1], normal.shape))
 
 
-def narrowed(covariance: np.ndarray, chosen: np.ndarray, factor: float) -> np.ndarray:
-    """With that of the `chosen` entries times `factor`. The others keep their distribution given those."""
-    explained = covariance[:, chosen] @ np.linalg.pinv(covariance[chosen][:, chosen]) @ covariance[chosen]
-    return covariance - (1 - factor) * explained
-
-
-def _least_plausible(fit: Fit, best: float, free: int, inflation: float = 1.0) -> float:
-    """The log-likelihood below which the data rule out a draw. With few data, normal draws can land anywhere."""
-    return -np.inf if fit.sampled is not None else best - inflation * chdtri(max(free, 1), 1e-4) / 2
-
-
 def plausible(fit: Fit, log_likelihoods: np.ndarray, free: int, inflation: float = 1.0) -> np.ndarray:
-    """The indices of the estimate, which comes first, and of the draws that the data do not rule out."""
-    kept = log_likelihoods >= _least_plausible(fit, log_likelihoods[0], free, inflation)
-    return np.flatnonzero(kept | (np.arange(len(kept)) == 0))
+    """The indices of the estimate, which comes first, and of the draws that the data do not rule out.
+
+    With few data, normal draws can land anywhere.
+    """
+    least = -np.inf if fit.sampled is not None else log_likelihoods[0] - inflation * chdtri(max(free, 1), 1e-4) / 2
+    return np.flatnonzero((log_likelihoods >= least) | (np.arange(len(log_likelihoods)) == 0))
 
 
 def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray]:
@@ -79,37 +70,14 @@ def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray
     return objective, objective.in_full(np.array(fit.details.get("vector", estimate_of(fit)[0])))
 
 
-def tracks(random: np.random.Generator, fit: Fit, counts: Counts, known: int) -> Iterator[tuple[System, Step, Counts]]:
-    """The filter and the padded counts that it saw, first at the estimate. Enable x64 first.
-
-    A draw that the first `known` periods rule out is pulled towards the estimate. Where reports are late, each draw
-    also errs in their completeness, in one direction for all periods.
-    """
-    mapping, (x, covariance) = Unconstrained(in_float64(fit.model), fit.free), estimate_of(fit)
-    padded, widening = padded_counts(mapping.template, counts), _ALIKE if "common_drift" in fit.free else 1.0
-    best = track(model_at(mapping, x), padded)
-    yield best[0], best[1], padded
-    inflation = widening / fit.details.get("power", 1.0)
-    least = _least_plausible(fit, np.asarray(best[1].predicted.log_probability)[:known].sum(), len(x), inflation)
-    kept = np.array([name.startswith(_EXPLOSIVE) for name in fit.free], bool) & (widening > 1)
-    vectors = draw_vectors(random, fit, x, widening * narrowed(covariance, kept, 1 / inflation))
-    halves = np.add.outer([1, DRAWS // 2 + 1], np.arange(DRAWS // 4)).ravel()  # half of the pairs, since each is costly
-    vectors = vectors[halves] if fit.sampled is None else vectors[1:]
-    errors = ndtri((np.arange(len(vectors)) + 0.5) / len(vectors))  # unrelated to the draws, which are in no order
-    for vector, error in zip(vectors, errors, strict=True):
-        for share in _SHRINKING:
-            seen = _shifted(padded, share * error)
-            found = track(model_at(mapping, x + share * (vector - x)), seen)
-            if np.asarray(found[1].predicted.log_probability)[:known].sum() >= least:
-                break
-        yield found[0], found[1], seen
-
-
-def _shifted(counts: Counts, error: float) -> Counts:
-    """With the shares that are in moved by so many standard deviations of the error that they have in common."""
-    if counts.completeness is None:
-        return counts
-    share, blur, falls = np.moveaxis(counts.completeness, 1, 0)
-    with np.errstate(divide="ignore"):
-        moved = np.where(share > 0, np.exp(-still_to_come(-np.log(share), _IN_COMMON * blur, falls, error)), 0.0)
-    return counts._replace(completeness=np.stack([moved, (1 - _IN_COMMON) * blur, falls], axis=1))
+def ensemble_of(fit: Fit | Solution, counts: Counts) -> Ensemble:
+    """The renewal model at a sampler's draws, or at the fit's own. A fit that has none gets normal ones."""
+    if not isinstance(fit, Fit):
+        if fit._draws is None:
+            raise InputError('This needs a solution of counts by method="renewal". Else give a Fit.')
+        return Ensemble.of(Unconstrained(fit.model, fit._names), fit._draws, counts)
+    if fit.sampled is None and "draws" in fit.details:
+        vectors = np.array(fit.details["draws"], float)
+    else:
+        vectors = draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit))
+    return Ensemble.of(Unconstrained(in_float64(fit.model), fit.free), vectors, counts)

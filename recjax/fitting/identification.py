@@ -22,7 +22,6 @@ from recjax.fitting.events.coupled import group_rates, link_units
 from recjax.fitting.objective import Objective
 from recjax.fitting.poisson import background_log_likelihood, independent_log_likelihood
 from recjax.fitting.priors import entries_named, informed
-from recjax.fitting.renewal.objective import RenewalObjective
 from recjax.fitting.search import Estimate
 from recjax.model import (
     Model,
@@ -40,6 +39,7 @@ from recjax.model import (
     values_at,
     with_values,
 )
+from recjax.renewal.objective import RenewalObjective
 
 VAGUE = 2.0  # a standard error this large on the log scale makes the 95% interval span a factor of 2,500
 _FEW_CASES, _FEW_PERIODS = 5, 3  # for each parameter; the second under the plain filter
@@ -120,7 +120,7 @@ def _without_clustering(objective: Any, found: Estimate, data: Any, cases: Array
     if isinstance(objective, FilterObjective):  # a fast kernel acts as noise
         noisy = (len(found.x) > len(objective.mapping.names)) | (objective.lanes(found.x[None]).pace[0] > 4)
         return objective.rate, background_log_likelihood(template, data, objective.rate, noisy)
-    return objective.busy, sum(_independent(xp, stream) for stream in each_alone(data))
+    return objective.default.busy, sum(_independent(xp, stream) for stream in each_alone(data))
 
 
 def _independent(xp: Any, data: Any) -> Array:

@@ -26,9 +26,10 @@ from recjax.fitting.identification import judged
 from recjax.fitting.objective import Objective, Options
 from recjax.fitting.optimiser import Status
 from recjax.fitting.profile import link_interval
-from recjax.fitting.renewal.objective import RenewalObjective
 from recjax.fitting.search import iteration_limit, likelihood_ratio, search
 from recjax.model import Model, from_real, limits_of, may_vanish
+from recjax.renewal.draws import resampled
+from recjax.renewal.objective import RenewalObjective
 
 
 class Posterior(Pytree):
@@ -105,6 +106,7 @@ class Solution(Pytree):
     likelihood_ratio: Array
     hawkes_model: Model | None
     _unidentified: Array
+    _draws: Array | None
     _links: tuple[bool, ...] = static()
     _names: tuple[str, ...] = static()
     _limits: tuple[tuple[float, ...], ...] = static()
@@ -217,8 +219,8 @@ def solve(
     """The solver inside `recjax.fit`, for use under `jit` and `vmap`. It reports trouble by `status` and `identified`.
 
     The arguments are those of `recjax.fit`. It computes in the precision that JAX is set to; use float64, which counts
-    need. Traced counts cannot choose their likelihood, so without `method` they get `model.count_likelihood`, and
-    without a model the default renewal model.
+    need. `recjax.forecast`, `recjax.nowcast` and `recjax.reproduction_number` take a solution of counts, with those
+    counts, under `jit` and `vmap` too.
 
     >>> import jax, recjax as rj
     >>> truth = rj.hawkes(mu=1.0, kappa=0.5, beta=2.0)
@@ -284,6 +286,7 @@ def _solution(objective: Objective, counts: Counts | None, limit: Array, optimiz
         likelihood_ratio=likelihood_ratio(mapping, found),
         hawkes_model=None if found.null_x is None else objective.to_model(found.null_x),
         _unidentified=unidentified,
+        _draws=resampled(objective, found) if isinstance(objective, RenewalObjective) else None,
         _links=tuple(may_vanish(mapping.template, name) for name in mapping.names),
         _names=mapping.names,
         _limits=tuple(tuple(side.tolist()) for side in limits_of(mapping)),

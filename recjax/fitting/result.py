@@ -20,12 +20,13 @@ from recjax.engine.host import counts_on_host
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, p_in_words
 from recjax.fitting.alignment import in_plane, on_clock
+from recjax.fitting.doubts import Doubt, doubt_of
+from recjax.fitting.migrations import FORMAT, upgraded
 from recjax.fitting.profile import Maximum, link_interval, profile_interval
-from recjax.fitting.soundness import CONTRADICTED, may_be_incomplete
+from recjax.fitting.soundness import may_be_incomplete
 from recjax.model import Model, belongs, declarations_of, entries, from_real, is_link, labelled, may_vanish, to_real
 from recjax.model.description import describe, rebuild
 
-FORMAT = 3
 _MOST_SHOWN = 25  # entries of one parameter
 
 Data = TypeVar("Data", bound=Events | Counts)
@@ -106,7 +107,12 @@ class Fit:
     @property
     def sound(self) -> bool:
         """Whether the search converged, and no counts contradict the fit's own predictions of them."""
-        return self.converged and not any(text.startswith(CONTRADICTED) for text in self.warnings)
+        return self.converged and Doubt.CONTRADICTED not in self.doubts
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The code of each of the `warnings`, for programs."""
+        return tuple(map(doubt_of, self.warnings))
 
     @property
     def aic(self) -> float:
@@ -225,7 +231,7 @@ class Fit:
         """What `save` writes."""
         stored = {name: getattr(self, name) for name in _STORED}
         test = self.hawkes_test and self.hawkes_test._asdict()
-        derived = {"aic": self.aic, "bic": self.bic, "intervals": self.intervals()}
+        derived = {"aic": self.aic, "bic": self.bic, "intervals": self.intervals(), "doubts": self.doubts}
         return {"format": FORMAT} | stored | {"model": describe(self.model), "hawkes_test": test} | derived
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -236,12 +242,13 @@ class Fit:
     def load(cls, path: str | os.PathLike[str]) -> Fit:
         """Read what `save` wrote. A part that you wrote yourself must be defined or imported first."""
         content = read_json(path, "saved fit", FORMAT)
-        if content["format"] == 1:  # which had neither
-            content = {"centre": None, "groups": None} | content
         try:
+            content = upgraded(content)
             fields = {name: content[name] for name in _STORED}
             fields["centre"] = None if fields["centre"] is None else checked_centre(fields["centre"])
-            fields |= {name: tuple(fields[name]) for name in ("free", "unidentified", "warnings")}
+            fields |= {name: tuple(fields[name]) for name in ("free", "unidentified")}
+            worded = zip(content["doubts"], fields["warnings"], strict=True)
+            fields["warnings"] = tuple(Doubt(code).as_said(text) for code, text in worded)
             fields["groups"] = fields["groups"] and tuple(map(str, fields["groups"]))
             fields["covariance"] = np.array(fields["covariance"], float).reshape((len(fields["free"]),) * 2)
             fields["hawkes_test"] = fields["hawkes_test"] and HawkesTest(**fields["hawkes_test"])

@@ -7,9 +7,8 @@ from scipy.special import gammaincc, ndtr
 
 from recjax.data import Counts
 from recjax.errors import first_few
+from recjax.fitting.doubts import Doubt, doubt_of
 
-CONTRADICTED = "The fit is contradicted by its own predictions"
-_INCOMPLETE = "The last counts fall well short"
 _SIGNIFICANT = 1e-3
 _BIAS, _LEAST_COVER = 0.5, 0.7  # the mean quantile residual, and the cover of 90% bands, beyond which a fit is unsound
 _RUN = 4  # last periods, whose counts may all be too high
@@ -31,7 +30,7 @@ def contradictions(counts: Counts, pit: np.ndarray, residuals: np.ndarray) -> li
         if (rising := np.flatnonzero(chance < _SIGNIFICANT / max(len(chance) / 10, 1) / 10)).size:
             where = f" in {first_few([counts.groups[k] for k in rising])}" if counts.groups else ""
             reason = f"the last counts{where} are again and again far above them"
-    return [f"{CONTRADICTED}: {reason}. Do not rely on its R or its forecasts."] * (reason is not None)
+    return [] if reason is None else [Doubt.CONTRADICTED.worded(reason=reason)]
 
 
 def incomplete_end(counts: Counts, expected: np.ndarray, residuals: np.ndarray) -> list[str]:
@@ -48,15 +47,10 @@ def incomplete_end(counts: Counts, expected: np.ndarray, residuals: np.ndarray) 
     short = (sizes < -_UNUSUAL) & (cases.sum(axis=1).cumsum() < _DROP * due.sum(axis=1).cumsum())
     if not short.any() or cases[0].sum() >= _DROP * due[0].sum():
         return []
-    return [
-        f"{_INCOMPLETE} of what the earlier ones predicted. That may be a real fall, but reports that "
-        "are still to come look the same, and then R and the forecast are too low. If so, read the counts with "
-        "reported= or versions=, or fit them with reporting_delay=."
-    ]
+    return [Doubt.INCOMPLETE_END.worded()]
 
 
 def may_be_incomplete(counts: Counts, warnings: tuple[str, ...]) -> bool:
     """Whether the reader or a fit has warned of late reports that nothing allows for."""
-    return any(
-        _INCOMPLETE in text or re.search("set (reported|versions)=", text) for text in (*counts.notes, *warnings)
-    )
+    hinted = any(re.search("set (reported|versions)=", note) for note in counts.notes)
+    return hinted or Doubt.INCOMPLETE_END in map(doubt_of, warnings)

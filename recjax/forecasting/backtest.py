@@ -16,7 +16,6 @@ from recjax.data.triangles import as_known
 from recjax.engine.binned import noise
 from recjax.engine.binned.filtering import Period
 from recjax.engine.host import counts_on_host
-from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError, warn
 from recjax.fitting.counts import fit_counts
@@ -29,6 +28,7 @@ from recjax.forecasting.hubs import hub_quantiles, of_target, period_ends, read_
 from recjax.forecasting.scores import AUTOREGRESSION, LAST_VALUE, Backtest, sample_scores
 from recjax.model import Model, hawkes, recursive
 from recjax.model.variation import Reporting, Transmission
+from recjax.renewal.delays import with_completeness
 
 LEAST_HISTORY = 12  # reported periods
 _GROWTH = 1.05  # of the reported periods, from one fit to the next
@@ -104,7 +104,8 @@ def backtest(
     quantiles = {name: np.full((*observed.shape, len(levels)), np.nan) for name in (*forms, LAST_VALUE, AUTOREGRESSION)}
     sampled = {name: np.full((*observed.shape, 2), np.nan) for name in (*forms, AUTOREGRESSION)}
     fits: dict[str, Fit] = {}
-    failed, capped, done = dict.fromkeys(forms, 0), dict.fromkeys(forms, 0), 0
+    failed = dict.fromkeys(forms, 0)
+    done = 0
     for seen, block in blocks:
         past, values, ensembles = in_periods(seen, slice(block[0])), seen.values.reshape(-1, size).T, {}
         shift = seen.edges[block[0]] - edges[done, 0]  # from the clock of the counts to that of a vintage
@@ -114,7 +115,7 @@ def backtest(
         with jax.enable_x64(True):
             for name, (model, options) in forms.items():
                 fits[name] = fit_counts(past, model, options, fits.get(name), test=False)
-                ensembles[name] = CountEnsemble(np.random.default_rng([seed, block[0], 0]), fits[name], seen, block[0])
+                ensembles[name] = CountEnsemble(jax.random.fold_in(key, block[0]), fits[name], seen, block[0])
                 failed[name] += not fits[name].converged
             for known in block:
                 ahead = edges[done] + shift
@@ -131,11 +132,7 @@ def backtest(
                         ]
                         samples = np.stack(each, axis=-1)
                     else:
-                        samples, held, *_ = ensembles[name].paths(random, known, ahead, paths)
-                        samples, capped[name] = (
-                            samples.reshape(paths, horizon, size),
-                            capped[name] + (held > paths / 100),
-                        )
+                        samples = ensembles[name].paths(jax.random.fold_in(key, known), known, ahead, paths).streams[0]
                     quantiles[name][done] = np.moveaxis(
                         np.quantile(samples, levels, axis=0, method="inverted_cdf"), 0, -1
                     )
@@ -145,11 +142,6 @@ def backtest(
                     progress(done, len(edges))
     troubles += [
         f"{count} of {len(blocks)} fits of {name} did not converge." for name, count in failed.items() if count
-    ]
-    troubles += [
-        f"In {count} forecasts of {name}, over 1% of the paths ran to their ceiling."
-        for name, count in capped.items()
-        if count
     ]
     for message in troubles:
         warn(message)

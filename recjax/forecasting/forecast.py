@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recjax.core import Array, as_finite, checked_levels, devices, generator, whole
+from recjax.core import Array, as_finite, check_key, checked_levels, devices, generator, is_staged, is_traced, whole
+from recjax.core.compiling import array_module
 from recjax.data import Counts, Events, clock
 from recjax.data.groups import positions
 from recjax.data.streams import PER, position
@@ -18,12 +21,15 @@ from recjax.engine.host import single_series
 from recjax.engine.summation.cells import cell_edges
 from recjax.engine.validation import check_window, is_plain
 from recjax.errors import InputError, first_few, warn
-from recjax.fitting.result import Fit, counts_of, data_of, doubts_of
-from recjax.fitting.sampling import Draws, fit_of
-from recjax.forecasting.from_counts import CountEnsemble
+from recjax.fitting.basis import basis_of
+from recjax.fitting.posterior import Solution
+from recjax.fitting.result import Fit
+from recjax.fitting.sampling import Draws
+from recjax.forecasting.from_counts import CountEnsemble, Paths
 from recjax.forecasting.from_events import event_paths
 from recjax.forecasting.hubs import hub_table, period_ends
-from recjax.forecasting.scenarios import Tape, checked_changes
+from recjax.forecasting.scenarios import checked_changes, factors
+from recjax.model import Model
 from recjax.model.variation import term
 
 if TYPE_CHECKING:
@@ -40,8 +46,8 @@ class Forecast:
 
     Attributes:
         edges: Shape (periods + 1,). Those of a forecast start at the end of the data.
-        samples: Simulated counts of shape (paths, periods), or (paths, periods, groups). After event times, a path
-            that runs away is infinite from there on; after counts it is held at a ceiling.
+        samples: Simulated counts of shape (paths, periods), or (paths, periods, groups). Under the plain model, a path
+            that runs away is infinite from there on.
         time_unit, origin: Those of the data.
         warnings: Everything to beware of, in words.
         groups: Their names, or None. With groups, every array of periods has a last axis for them.
@@ -50,6 +56,7 @@ class Forecast:
         cell_edges: Shape (2, cells + 1): those cells' edges in x and in y.
         baseline: Under a scenario, the forecast without it. Each path has the same random numbers in both.
         streams: Their names, or None. `samples` are of the first; see `stream`.
+        reproduction: Under the renewal model, R along each path, with the shape of `samples`; or None.
     """
 
     edges: np.ndarray
@@ -66,6 +73,7 @@ class Forecast:
     streams: tuple[str, ...] | None = None
     _further: tuple[Forecast, ...] = ()
     _weights: np.ndarray | None = None  # of a proportion: each group's in the mean that stands for their total
+    reproduction: np.ndarray | None = None
 
     @property
     def mean(self) -> np.ndarray:
@@ -74,11 +82,12 @@ class Forecast:
 
     def quantile(self, levels: ArrayLike = LEVELS) -> np.ndarray:
         """Quantiles of shape `levels.shape + (periods,)`. By default the 23 that forecast hubs ask for."""
-        return np.quantile(self.samples, checked_levels(levels), axis=0, method="inverted_cdf")
+        ranks = np.ceil(checked_levels(levels) * len(self.samples) - 1e-9).astype(int)
+        return array_module(self.samples).sort(self.samples, axis=0)[np.maximum(ranks - 1, 0)]
 
     def exceedance(self, threshold: float) -> np.ndarray:
         """The probability of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
-        return np.mean(self.samples > as_finite(threshold, "threshold", 0), axis=0)
+        return (self.samples > as_finite(threshold, "threshold", 0)).mean(axis=0)
 
     def stream(self, name: str) -> Forecast:
         """The forecast of one stream, along the same paths. A proportion lies between 0 and 1."""
@@ -96,13 +105,16 @@ class Forecast:
         return dataclasses.replace(self, baseline=baseline, _further=further, **fields)
 
     def over(self) -> np.ndarray:
-        """At each of the `edges`, the probability that the outbreak is over: no case so far will infect another.
+        """At each of the `edges`, the probability that the outbreak is over: its chains of infection have all ended.
 
-        A new introduction may still start another. It needs a forecast of counts by the renewal model.
+        Those are the chains of the cases reported so far. A new introduction may still start another outbreak. It
+        needs a forecast of counts by the renewal model.
         """
         if self._due is None:
             raise InputError('Whether an outbreak is over takes recjax.forecast, from a fit by method="renewal".')
-        return np.exp(-np.nan_to_num(self._due, nan=np.inf)).mean(axis=0)[:, slice(None) if self.groups else 0]
+        xp = array_module(self._due)
+        ended = xp.maximum.accumulate(xp.exp(-self._due).mean(axis=0), axis=0)  # what has ended stays so
+        return ended[:, slice(None) if self.samples.ndim > 2 else 0]
 
     def of(self, group: str | None = None) -> Forecast:
         """The forecast of one group; by default, of their total. That of a proportion is weighted by their sizes."""
@@ -116,6 +128,7 @@ class Forecast:
             lambda other: other.of(group),
             samples=own.sum(axis=-1) if self._weights is None else np.average(own, -1, self._weights[chosen]),
             groups=None,
+            reproduction=None if group is None or self.reproduction is None else self.reproduction[..., chosen][..., 0],
             map=self.map if group is None else None,
             _due=None if self._due is None else self._due[..., chosen].sum(axis=-1, keepdims=True),
         )
@@ -180,25 +193,32 @@ def first_periods(found: Forecast, periods: int) -> Forecast:
     """The same paths, over a shorter horizon."""
     due = None if found._due is None else found._due[:, : periods + 1]
     kept = {"edges": found.edges[: periods + 1], "samples": found.samples[:, :periods], "_due": due}
+    kept["reproduction"] = None if found.reproduction is None else found.reproduction[:, :periods]
     return found._changed(lambda other: first_periods(other, periods), **kept)
 
 
-def with_streams(first: Forecast, fit: Fit, counts: Counts, further: Sequence[np.ndarray]) -> Forecast:
-    """With the samples of the further streams, in which a proportion is a count per million in a typical period."""
-    found, widths = [], np.diff(first.edges) / np.median(np.diff(counts.edges))
-    sizes = np.ones(len(counts.groups or [None])) * term(fit.model.transmission, "sizes", 1.0)
-    for name, stream, samples in zip((counts.streams or ())[1:], counts.further or (), further, strict=True):
-        own: dict[str, Any] = {"samples": samples, "streams": (name,)}
+def of_counts(found: Paths, edges: np.ndarray, model: Model, counts: Counts, warnings: Sequence[str]) -> Forecast:
+    """In the shape of the counts. The paths hold a proportion as a count per million in a typical period."""
+    xp = array_module((found, edges))
+    shape = (*found.streams[0].shape[:2], *counts.values.shape[1:])
+    labels = counts.time_unit, counts.origin, tuple(warnings), counts.groups, counts.total_name
+    r = None if found.r is None else found.r.reshape(shape)
+    first = Forecast(edges, found.streams[0].reshape(shape), *labels, _due=found.due, reproduction=r)
+    widths = xp.diff(edges) / xp.median(xp.diff(counts.edges))
+    sizes = np.ones(found.streams[0].shape[-1]) * term(model.transmission, "sizes", 1.0)
+    further = []
+    for name, stream, samples in zip((counts.streams or ())[1:], counts.further or (), found.streams[1:], strict=True):
+        own: dict[str, Any] = {"samples": samples.reshape(shape), "streams": (name,)}
         if stream.proportion:
-            own |= {"samples": np.minimum(samples.T / PER / widths[:, None], 1.0).T, "_weights": sizes}
-        found.append(dataclasses.replace(first, **own))
-    return dataclasses.replace(first, streams=counts.streams, _further=tuple(found))
+            own |= {"samples": xp.minimum(samples / PER / widths[:, None], 1.0).reshape(shape), "_weights": sizes}
+        further.append(dataclasses.replace(first, **own))
+    return dataclasses.replace(first, streams=counts.streams, _further=tuple(further))
 
 
 @devices.steered
 def forecast(
     key: Array,
-    fit: Fit | Draws,
+    fit: Fit | Draws | Solution,
     data: Events | Counts | None = None,
     *,
     horizon: int = 4,
@@ -213,7 +233,8 @@ def forecast(
 
     Args:
         key: A JAX random key.
-        fit: Or the draws of `recjax.sample`, which then replace the normal approximation.
+        fit: Or the draws of `recjax.sample`, which then replace the fit's own. Or a `Solution` of counts, with
+            which it works under `jit` and `vmap`, and gives no warnings.
         data: By default what was fitted. Give newer data to forecast without fitting again, or for a loaded fit.
         horizon: How many periods.
         period: Their length. By default that of the latest counts; for events, a week, day, hour or minute if the
@@ -229,9 +250,8 @@ def forecast(
     >>> ahead.edges, ahead.quantile([0.05, 0.5, 0.95]).shape
     (array([16., 17., 18., 19.]), (3, 3))
     """
-    fit, doubts = fit_of(fit, "The forecast")
-    random, data = generator(key), data_of(fit, data)
-    data = counts_of(fit, data) if isinstance(data, Counts) else data
+    check_key(key)
+    fit, data, doubts = basis_of(fit, data, "this forecast")
     horizon, paths = whole(horizon, "horizon", 1, MOST_HORIZON), whole(paths, "paths", 1, MOST_PATHS)
     if period is not None and not as_finite(period, "period", 0) > 0:
         raise InputError(f"period must be above 0; got {period}.")
@@ -245,24 +265,24 @@ def forecast(
     if scenario is not None and (isinstance(data, Events) or is_plain(fit.model, data)):
         raise InputError('A scenario needs Counts, and a fit by method="renewal".')
 
-    def result_of(samples: np.ndarray, held: int = 0, due: Any = None, further: Sequence[np.ndarray] = ()) -> Forecast:
-        found, total = (*doubts, *_warnings(fit, data, edges, samples, held)), getattr(data, "total_name", None)
-        first = Forecast(edges, samples, data.time_unit, data.origin, found, fit.groups, total, _due=due)
-        return with_streams(first, fit, data, further) if isinstance(data, Counts) else first
+    def warnings_of(samples: np.ndarray) -> tuple[str, ...]:
+        return (*doubts, *_warnings(fit, edges, samples)) if isinstance(fit, Fit) else ()
+
+    def result_of(found: Paths) -> Forecast:
+        return of_counts(found, edges, fit.model, data, warnings_of(found.streams[0]))
 
     with jax.enable_x64(True):
         if isinstance(data, Events):
-            samples, expected = event_paths(random, fit, data, edges, paths, whole(cells, "cells", 1, 1000))
+            samples, expected = event_paths(generator(key), fit, data, edges, paths, whole(cells, "cells", 1, 1000))
             grid = None if expected is None else cell_edges(fit.model, cells)
-            result = dataclasses.replace(result_of(samples), map=expected, cell_edges=grid)
+            labels = data.time_unit, data.origin, warnings_of(samples), fit.groups
+            result = Forecast(edges, samples, *labels, map=expected, cell_edges=grid)
         else:
-            changes, known = None if scenario is None else checked_changes(scenario, data, edges[-1]), len(data.values)
-            ensemble, tape = CountEnsemble(random, fit, data, known), Tape(random)
-            result = result_of(*ensemble.paths(tape if changes else random, known, edges, paths))
+            changes = None if scenario is None else checked_changes(scenario, data, edges[-1])
+            ahead = partial(CountEnsemble(key, fit, data, len(data.values)).paths, key, len(data.values), edges, paths)
+            result = result_of(ahead())
             if changes:
-                tape.rewind()
-                changed = result_of(*ensemble.paths(tape, known, edges, paths, changes))
-                result = dataclasses.replace(changed, baseline=result)
+                result = dataclasses.replace(result_of(ahead(partial(factors, changes, fit.model))), baseline=result)
     for message in result.warnings:
         warn(message)
     return result
@@ -270,6 +290,11 @@ def forecast(
 
 def _future_edges(data: Events | Counts, horizon: int, period: float | None) -> np.ndarray:
     steps = np.arange(horizon + 1)
+    if isinstance(data, Counts) and is_staged(data):
+        if period is not None:
+            raise InputError("Under jit or vmap a forecast is in the periods of the counts. Leave out period=.")
+        if is_traced(data.edges):
+            return data.edges[-1] + steps * jnp.median(jnp.diff(data.edges))
     if period is None and isinstance(data, Events):
         longest, unit = float(single_series(data).layout.duration) / 20, clock.SECONDS.get(str(data.time_unit), np.nan)
         natural = (clock.SECONDS[name] / unit for name in ("week", "day", "hour", "minute"))
@@ -284,8 +309,9 @@ def _future_edges(data: Events | Counts, horizon: int, period: float | None) -> 
     return float(np.max(data.end)) + steps * np.float64(period)
 
 
-def _warnings(fit: Fit, data: Events | Counts, edges: np.ndarray, samples: np.ndarray, held: int) -> list[str]:
-    found, samples = doubts_of(fit, data, "this forecast"), samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
+def _warnings(fit: Fit, edges: np.ndarray, samples: np.ndarray) -> list[str]:
+    found = []
+    samples = samples.reshape(*samples.shape[:2], -1).sum(axis=-1)
     if fit.unidentified:
         found.append(
             f"The fit does not identify {first_few(fit.unidentified)}, so the forecast's intervals may be too narrow."
@@ -298,14 +324,7 @@ def _warnings(fit: Fit, data: Events | Counts, edges: np.ndarray, samples: np.nd
         found.append(
             "The covariates end before the forecast does, and are held at their last values. Give further rows."
         )
-    if held:
-        limit = (
-            "the population" if getattr(data, "population", None) is not None else "a ceiling far above every report"
-        )
-        found.append(
-            f"{held:,} of {len(samples):,} paths grow without limit, and are held at {limit}. Use the quantiles."
-        )
-    elif runaway := int(np.isinf(samples[:, -1]).sum()):
+    if runaway := int(np.isinf(samples[:, -1]).sum()):
         found.append(
             f"{runaway:,} of {len(samples):,} paths grow without limit and count as infinite, and so does the mean. "
             "Use the quantiles, or a shorter horizon."

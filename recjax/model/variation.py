@@ -42,8 +42,6 @@ class Transmission(_Optional):
         usual_rate: The rate of cases, in a group of size 1, at which `depletion` has no effect.
         sizes: Each group's size relative to the mean. H sees rates divided by it, and a shared mu is multiplied by it.
         lags: How many periods the kernel reaches. Its tail beyond them falls in the last.
-        iterated: Whether the filter linearises each period again, about the common drift that its reports show. With
-            many groups, a search would otherwise profit from the error of the first linearisation.
 
     >>> Transmission(drift=0.2, persistence=30.0).declarations().keys()
     dict_keys(['drift', 'persistence'])
@@ -74,7 +72,6 @@ class Transmission(_Optional):
     jump_rate: Array = parameter(
         0, closed=True, time=-1, default=None, meaning="rate of abrupt changes in a group's transmission"
     )
-    iterated: bool | None = static(None)
     common_slow_drift: Array = _size("standard deviation of a second AR(1) drift that all groups share")
     common_slow_persistence: Array = _time("time over which the slow common drift fades by a factor of e")
 
@@ -117,19 +114,15 @@ class Reporting(_Optional):
     """How a report differs from the cases that go on to infect. Goes in `Model(reporting=...)`.
 
     This is the observation model. `unseen` acts as one minus the ascertainment, but is fitted to the noise alone.
-    `error` is observation noise, and `stray`
-    is the weight of the outliers in a mixture.
+    `error` is observation noise, and `stray` is the weight of the outliers in a mixture.
 
     Attributes:
         day: The length of a day. `weekdays[i]` belongs to the days that begin at times (i + 7n) `day`.
-        stray_tail: An outlier follows a Lomax law with this tail index, and says nothing of the infections. Without
-            it, an outlier is only noisier than other reports.
+        stray_tail: An outlier follows a Lomax law with this tail index, by default 3, and says nothing of the cases.
         reporting_delay: The known mean and standard deviation of the time until a case is reported, for counts that
             are dated by something earlier, such as onset. The last periods are then incomplete.
         incubation: Those of the time from infection to the date by which a case is counted. R and scenarios are
             then dated by infection.
-        thinned: Whether a weekday of few reports sees less of its infections. Otherwise its small count, such as
-            the 0 of a closed office, is taken to show how many were infected.
         stream_scales: Shape (further streams, groups): each group's known factor on `stream_ratio`. Every parameter
             whose name starts with `stream_` lists a number for each stream after the first.
     """
@@ -150,7 +143,6 @@ class Reporting(_Optional):
     stray_tail: Array = None
     reporting_delay: Array = None
     incubation: Array = None
-    thinned: bool | None = static(None)
     stream_ratio: Array = parameter(0, default=None, meaning="usual reports in a further stream for each in the first")
     stream_delay: Array = parameter(
         time=1, default=None, meaning="mean time by which a further stream follows the first; below 0 if it leads"
@@ -166,6 +158,9 @@ class Reporting(_Optional):
     stream_persistence: Array = _time("time over which that drift fades by a factor of e")
     stream_step: Array = _size("standard deviation of each period's step in that drift which all groups share")
     stream_scales: Array = None
+    shift: Array = parameter(
+        0, 1, closed=True, default=None, meaning="chance in each period that the level of the counts shifts for good"
+    )
 
     def check(self) -> None:
         self._together(*(f"stream_{name}" for name in OF_STREAMS))

@@ -14,7 +14,7 @@ from recjax.errors import InputError
 from recjax.fitting.posterior import Solution, solve
 from recjax.fitting.starts import nests_hawkes
 from recjax.model import Model, Unconstrained, group_count
-from recjax.simulation.counts import simulate_counts
+from recjax.renewal.simulation import simulate_counts
 from recjax.simulation.paths import simulate
 from recjax.simulation.sums import count_case, simulate_sums
 from recjax.studies.truth import mean_delay, true_values, without_truth

@@ -21,8 +21,8 @@ from recjax.fitting.dispatch import fit as fit_again
 from recjax.fitting.posterior import solve
 from recjax.fitting.result import Fit, data_of
 from recjax.model import Model, held_entries, patterns, with_values
+from recjax.renewal.simulation import simulate_counts
 from recjax.simulation.capacity import size_of
-from recjax.simulation.counts import simulate_counts
 from recjax.simulation.paths import simulate
 from recjax.studies.replicates import described
 from recjax.studies.result import Study

@@ -1,45 +1,47 @@
-"""The objective of counts under the renewal model: its likelihood, and weak normal priors."""
+"""The objective of counts under the renewal model, and how its derivatives are taken."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, is_staged, is_traced, modes, static
-from recjax.core.compiling import array_module, compiled, in_batches
+from recjax.core.compiling import array_module, compiled, in_batches, quickly_compiled
 from recjax.data import Counts, unlabelled
 from recjax.data.counts import padded
 from recjax.engine.host import model_at
 from recjax.engine.likelihood import log_likelihood
-from recjax.engine.renewal import filtering
-from recjax.engine.renewal.filtering import Predicted
-from recjax.engine.renewal.lateness import with_completeness
 from recjax.engine.validation import check_counts_pair
 from recjax.fitting import hessians, linalg
 from recjax.fitting.hessians import Point
 from recjax.fitting.objective import NEWTON_ITERATIONS, Method, Objective, Options, Stage
 from recjax.fitting.optimiser import LEAST_CURVATURE
 from recjax.fitting.priors import Normal, checked_priors, entries_named
-from recjax.fitting.renewal import defaults
-from recjax.fitting.renewal.defaults import Scales
 from recjax.model import (
     Model,
-    Unconstrained,
+    belongs,
     entries,
     flatten,
     group_count,
     in_range,
-    is_link,
     limits_of,
     to_real,
     unconstrain,
     unflatten,
 )
+from recjax.renewal import priors, smoother
+from recjax.renewal.delays import with_completeness
+from recjax.renewal.filter import Step, run
+from recjax.renewal.latent import BACKGROUND
+from recjax.renewal.observation import ReportLaw
+from recjax.renewal.priors import DefaultPrior
+from recjax.renewal.terms import Scales, known_delay, with_terms
 
+# These only steer the search, and leave the maximum where it is.
 _MOST_SIDE_BY_SIDE = 128  # series times groups times parameters
 _LANES = 64
 _LONG = 972  # periods, a padded length; at 720, the search for long series was no faster than the other
@@ -50,34 +52,50 @@ _NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard de
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
 
+class Predicted(NamedTuple):
+    """What a fit and its residuals need of each period.
+
+    Attributes:
+        log_probability: Of all its reports together, given the earlier periods.
+        law: That of the first stream's report in each group by itself.
+        background: The share of its expectation that stems from the background.
+        cases: Given that report too.
+    """
+
+    log_probability: Array
+    law: ReportLaw
+    background: Array
+    cases: Array
+
+    @classmethod
+    def of(cls, steps: Step) -> Predicted:
+        """From the filter's steps."""
+        first = steps.streams[0]
+        return cls(steps.log_probability, first.law, first.expectation.slopes[BACKGROUND], steps.cases)
+
+
 class RenewalObjective(Objective):
     """`data` are `Counts`. A step along the basis moves one default prior by half its standard deviation.
 
     Attributes:
-        centre, precision: The default priors' means and inverse standard deviations; 0 where the user has set one.
-        busy: The rate at which the cases caused get the priors of kappa and the links.
+        default: The priors of the entries on which the user has set none.
         narrowing: A step along the basis, in half standard deviations of the prior in force; 0 if that has none.
-        power: On the likelihood. Below 1 it allows for a model that is only roughly right (Miller and Dunson 2019).
+        power: On the likelihood; see `priors.tempering`.
         few: Whether filters for many vectors can run side by side. The search then begins with BHHH steps.
-        tied: Whether the prior's median of `mu` rises with `spill`.
         differenced: Whether those give all derivatives on the host, since the gradient is slow to compile.
     """
 
-    centre: Array = None
-    precision: Array = None
-    busy: Array = None
+    default: Any = None
     narrowing: Array = None
     power: float = static(1.0)
     few: bool = static(False)
     differenced: bool = static(False)
-    tied: bool = static(False)
 
     def log_likelihood(self, x: Array) -> Array:
         return log_likelihood(self.to_model(x), self.data)
 
     def log_prior(self, x: Array) -> Array:
-        deviations = (_sheared(self, self.busy, x) - self.centre) * self.precision
-        return super().log_prior(x) - jnp.sum(deviations**2) / 2
+        return super().log_prior(x) + self.default.log_density(self.mapping, x)
 
     def prior_at(self, x: Array) -> Array:
         return in_batches(self._rows, x[None], _LANES)[1][0]
@@ -98,7 +116,12 @@ class RenewalObjective(Objective):
         return self.starts[1:]
 
     def values(self, vectors: Array) -> Array:
-        return self._terms(vectors).sum(axis=1) if self.few else super().values(vectors)
+        if self.few:
+            return self._terms(vectors).sum(axis=1)
+        if is_staged(self) or not vectors.size:
+            return super().values(vectors)
+        likelihoods = np.array([self.predicted(x).log_probability.sum() for x in vectors])
+        return self.power * likelihoods + in_batches(self._rows, vectors, _LANES)[1]
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
         return self._central(x)[0][1:3] if self._by_values() else _gradient(self, x)
@@ -138,7 +161,7 @@ class RenewalObjective(Objective):
         if self.few:
             return jax.tree.map(lambda leaf: leaf[0], self._run(x[None], lambda found, _: found))
         model = model_at(self.mapping, x)
-        each = [filtering.track(model, series)[1].predicted for series in self.data.unstack()]
+        each = [Predicted.of(jax.device_get(track(model, series).steps)) for series in self.data.unstack()]
         return jax.tree.map(lambda *leaves: np.stack(leaves)[... if self.data.edges.ndim > 1 else 0], *each)
 
     def _by_values(self) -> bool:
@@ -159,11 +182,16 @@ class RenewalObjective(Objective):
         return _rows(self._replace(data=None, few=False, differenced=False), vectors)
 
     def _run(self, vectors: Array, pick: Callable[[Predicted, Array], Any]) -> Any:
-        """The filter sees all the parameters, so that fixing one does not compile it again."""
+        """The filter sees all the parameters, so that fixing one does not compile it again.
+
+        A known kernel is the exception: its integrals would take most of the time.
+        """
+        template = self.mapping.template
+        kernel = None if any(belongs(name, template.kernel) for name in self.mapping.names) else template.kernel
 
         def batch(some: Array) -> Any:
             rows, priors = self._rows(some)
-            return pick(_side_by_side(rows, self.mapping.template, self.data), priors)
+            return pick(_side_by_side(rows, template, kernel, self.data), priors)
 
         one_gradient = 8 * (len(entries(self.mapping.template)) // 8 + 1)  # in whole vector registers
         return in_batches(batch, vectors, one_gradient if self._is_long() else _LANES)
@@ -176,20 +204,16 @@ class RenewalObjective(Objective):
 
 def renewal_objective(counts: Counts, form: Model, options: Options) -> RenewalObjective:
     """Of the model with its default terms."""
-    scales = Scales.of(counts, delay := defaults.known_delay(form, options.fixed))
-    model = defaults.with_terms(form, counts, scales, delay, options)
+    delay = known_delay(form, options.fixed)
+    scales = Scales.of(counts, delay)
+    model = with_terms(form, counts, scales, delay, options)
     check_counts_pair(model, counts, stacked=True)
-    own = form.transmission is not None
-    brief = not own and not defaults.has_waves(counts, scales)
-    fixed = options.fixed if own else defaults.held(counts, scales, options)
-    mapping, series = unconstrain(model, fixed), np.size(counts.start)
-    few = series * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
-    priors, size = checked_priors(mapping, options.priors), array_module(counts).sum(counts.reported, dtype=float)
-    power = 1.0 if own else min(defaults.MOST_GROUPS / len(scales.sizes), 1.0)
-    tied = brief and {"mu", "spill", "kappa"} <= set(mapping.names) and "mu" not in priors
-    objective = RenewalObjective(mapping, None, priors, power=power, few=few, tied=tied)
-    widths = defaults.prior_widths(mapping, scales, brief, power)
-    objective = _with_priors(objective, model, defaults.when_brief(scales, tied) if brief else scales, widths)
+    mapping = unconstrain(model, options.fixed)
+    few = np.size(counts.start) * max(group_count(model), 1) * len(entries(model)) <= _MOST_SIDE_BY_SIDE
+    power = 1.0 if form.transmission is not None else priors.tempering(len(scales.sizes))
+    objective = RenewalObjective(mapping, None, checked_priors(mapping, options.priors), power=power, few=few)
+    objective = _with_priors(objective, model, scales)
+    size = array_module(counts).sum(counts.reported, dtype=float)
     if is_traced(counts):
         return objective._replace(data=unlabelled(with_completeness(model, counts)), size=size)
     differenced = few and bool(np.nanmax(counts.values, initial=0.0) <= _LARGEST_COUNT)
@@ -219,51 +243,42 @@ def _corrected(basis: Array, point: Point, near: Point) -> Point:
     return point._replace(hessian=along - old - (np.outer(change, change) / seen if seen > 0 else along / 2))
 
 
-def _scaling(mapping: Unconstrained) -> np.ndarray:
-    return np.array([name == "kappa" or is_link(mapping.template, name) for name in mapping.names], float)
-
-
-def _sheared(objective: RenewalObjective, busy: Array, x: Array) -> Array:
-    """The vector with the logs of the cases caused at the rate `busy`, in place of those of kappa and the links."""
-    mapping = objective.mapping
-    if objective.tied:
-        mu, spill, kappa = (entries_named(mapping, name) for name in ("mu", "spill", "kappa"))
-        x -= mu * jnp.log1p(defaults.TIE * jnp.exp(x[spill].mean() - x[kappa].mean()))
-    scaling, rates = _scaling(mapping), busy * jnp.ones(max(group_count(mapping.template), 1))
-    return x + scaling * jnp.log(mapping.to_model(x * (1 - scaling)).productivity(rates)).mean()
-
-
 @compiled
 @jax.jit
 @modes.boundary
-def _with_priors(objective: RenewalObjective, model: Model, scales: Scales, widths: Array) -> RenewalObjective:
+def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> RenewalObjective:
     """With few groups the start has much noise: from little, ill-fitting counts pass for outliers, in a false mode."""
     mapping = objective.mapping
-    start = mapping.to_vector(defaults.centred(model, scales))
-    if not entries_named(mapping, "alpha").any():  # the cases caused at the busy rate stay, whatever alpha is held at
-        start += _scaling(mapping) * jnp.mean(mapping.template.params.get("alpha", 0.0)) * jnp.log(scales.busy)
-    centre, own = _sheared(objective, scales.busy, start), entries_named(mapping, *objective.priors)
-    shear = 2 * np.eye(len(own)) - jax.jacfwd(_sheared, 2)(objective, scales.busy, start) if len(own) else np.eye(0)
+    own = entries_named(mapping, *objective.priors)
+    default, start = DefaultPrior.of(mapping, model, scales, objective.power)
+    widths = 1 / default.precision
+    shear = 2 * np.eye(len(own)) - jax.jacfwd(default.sheared, 1)(mapping, start) if len(own) else np.eye(0)
     given = jnp.where(own, jnp.inf, widths)
     for name, prior in objective.priors.items():
         if isinstance(prior, Normal):
-            chosen, median = entries_named(mapping, name), to_real(jnp.asarray(prior.median), *limits_of(mapping))
-            start, given = jnp.where(chosen, median, start), jnp.where(chosen, prior.deviation, given)
+            chosen = entries_named(mapping, name)
+            start = jnp.where(chosen, to_real(jnp.asarray(prior.median), *limits_of(mapping)), start)
+            given = jnp.where(chosen, prior.deviation, given)
     noisy = start + _NOISY * (entries_named(mapping, *_NOISE) & ~own) * widths
-    starts, steps = jnp.stack([noisy, start]) if objective.few else start[None], jnp.minimum(widths, given)
-    basis = jnp.where(own[:, None], np.eye(len(own)), shear) * steps / 2
-    found = {"centre": centre, "precision": ~own / widths, "busy": scales.busy, "narrowing": steps / given}
-    return objective._replace(basis=basis, starts=starts, **found)
+    steps = jnp.minimum(widths, given)
+    return objective._replace(
+        basis=jnp.where(own[:, None], np.eye(len(own)), shear) * steps / 2,
+        starts=jnp.stack([noisy, start]) if objective.few else start[None],
+        default=default._replace(precision=~own / widths),
+        narrowing=steps / given,
+    )
 
 
+track = quickly_compiled(smoother.track)  # checks, R, nowcasts and forecasts all call this, so it is compiled once
 _gradient = compiled(jax.jit(lambda objective, x: jax.value_and_grad(objective.log_density)(x)))
 _rows = compiled(lambda own, vectors: jax.vmap(lambda x: (flatten(own.to_model(x)), own.log_prior(x)))(vectors))
 
 
 @compiled
-def _side_by_side(rows: Array, template: Model, counts: Counts) -> Predicted:
+def _side_by_side(rows: Array, template: Model, kernel: Any, counts: Counts) -> Predicted:
     def one(values: Array, series: Counts) -> Predicted:
-        found = filtering.run(model := unflatten(template, values), series, lambda step: step.predicted)
+        model = unflatten(template, values)
+        found = Predicted.of(run(model._replace(kernel=kernel or model.kernel), series))
         return found._replace(log_probability=jnp.where(in_range(model), found.log_probability, jnp.nan))
 
     return jax.vmap(one if counts.edges.ndim == 1 else jax.vmap(one, (None, 0)), (0, None))(rows, counts)

@@ -14,7 +14,7 @@ _CREDIBLE = 10.0  # cases in either stream, at which a group's own ratio has hal
 
 
 def matched_streams(counts: Counts, sizes: Array, width: Array) -> tuple[Array, Array]:
-    """Each stream's lag in periods, under a normal prior of this `width`; and each group's ratio at that lag."""
+    """Each stream's lag in periods, if a generation lasts `width` of them; and each group's ratio at that lag."""
     xp, lags, ratios = array_module((counts, width)), [], []
     first = counts.values.reshape(-1, counts.edges.shape[-1] - 1, len(sizes))
     steps = np.arange(min(first.shape[1] // 3, _MOST_LAGS) + 1)
@@ -30,7 +30,7 @@ def matched_streams(counts: Counts, sizes: Array, width: Array) -> tuple[Array, 
         errors = xp.sqrt(later.sum(axis=-1)) - xp.sqrt(xp.sum(earlier * ratio[:, None, None], axis=-1))
         periods = both.any(axis=-1).sum(axis=(1, 2))
         misfit = xp.sum(errors**2, axis=(1, 2)) / (xp.sum(later, axis=(1, 2, 3)) + 1e-9) + 1e-12
-        cost = periods.max() * xp.log(misfit) + (steps / width) ** 2
+        cost = periods.max() * xp.log(misfit) + (steps / (2 * width)) ** 2
         best = xp.argmin(xp.where(2 * periods >= periods.max(), cost, np.inf))
         lags.append(best)
         ratios.append(ratio[best])

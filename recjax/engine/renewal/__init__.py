@@ -1,1 +1,0 @@
-"""Counts of many groups with changing transmission: the renewal model of docs/counts.md, and its filter."""

@@ -1,1 +1,0 @@
-"""Fitting counts by the renewal model in `recjax.engine.renewal`."""

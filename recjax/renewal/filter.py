@@ -1,0 +1,152 @@
+"""The filter: in each period it observes the first stream, advances the state, and observes any further streams."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from recjax.core import fast_exp, modes
+from recjax.data import Counts
+from recjax.data.streams import each_alone
+from recjax.errors import InputError
+from recjax.model import Model
+from recjax.model.variation import stream_count
+from recjax.renewal.belief import Belief
+from recjax.renewal.delays import with_completeness
+from recjax.renewal.latent import BACKGROUND, POOL, REPORT, Drift, Latent, Variables, first_variances
+from recjax.renewal.model import Period, Pool, System
+from recjax.renewal.observation import Expectation, delay_weights, expectation, jumps_of, ratios
+from recjax.renewal.update import Observed, Report, observe
+
+LOG_R = "log R"  # a belief with a variable of this name keeps the period's reproduction number in it
+
+
+class Row(NamedTuple):
+    """All that is known of a period, or of many on a first axis.
+
+    Attributes:
+        ahead: The next period.
+        given: Up to a group's first report, its count when complete, on which the model is conditional; else NaN.
+        age: By group, the periods since that report.
+    """
+
+    now: Period
+    ahead: Period
+    reports: tuple[Report, ...]
+    given: Array
+    age: Array
+
+
+class State(NamedTuple):
+    """Before a period."""
+
+    pool: Pool
+    belief: Belief
+
+
+class Step(NamedTuple):
+    """What the filter found in a period: for each stream, and the period's `cases` given its first report."""
+
+    streams: tuple[Observed, ...]
+    cases: Array
+
+    @property
+    def log_probability(self) -> Array:
+        """That of all its reports together, given the earlier periods."""
+        return sum(stream.log_probability for stream in self.streams)  # type: ignore[return-value]
+
+
+def laid_out(model: Model, counts: Counts) -> tuple[System, Row]:
+    """The model for these counts, and their periods."""
+    streams = each_alone(with_completeness(model, counts))
+    if (known := 1 + stream_count(model.reporting)) != len(streams):
+        raise InputError(
+            f"The model is for {known} stream{'s' * (known > 1)}, and the counts have {len(streams)}. Give the streams "
+            "that were fitted, or fit these."
+        )
+    edges = jnp.asarray(counts.edges)
+    shape = len(counts.values), counts.values.size // len(counts.values)
+    variables = Variables.of(model, [one.completeness is not None for one in streams])
+    system = System.of(model, jnp.median(jnp.diff(edges)), shape[1], counts.population, variables)
+    reports = [_report(one, shape) for one in streams]
+    shares = [1.0 if one.late is None else one.late[:, 0] for one in reports]
+
+    now = system.periods(edges)
+    if counts.imported is not None:  # which are as late as the others
+        now = now._replace(imports=jnp.nan_to_num(jnp.reshape(counts.imported, shape)) / shares[0])
+    level = reports[0].count / shares[0]
+    for index, (one, share) in enumerate(zip(reports[1:], shares[1:], strict=True)):  # which may start earlier
+        missing = jnp.where(jnp.isnan(one.count), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
+        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.count) / share / ratios(system)[index] + missing, level)
+    first = jnp.argmax(~jnp.isnan(level), axis=0)
+    age = jnp.arange(shape[0])[:, None] - first
+    given = jnp.where(age > 0, jnp.nan, jnp.nan_to_num(level[first, jnp.arange(shape[1])]))
+    reports = [one._replace(count=jnp.where(age > 0, one.count, jnp.nan)) for one in reports]
+    return system, Row(now, periods_after(system, edges), tuple(reports), given, age)
+
+
+def periods_after(system: System, edges: Array) -> Period:
+    """The period after each of those between `edges`."""
+    return system.periods(jnp.append(edges[1:], edges[-1] + system.typical))
+
+
+def first_state(system: System, rows: Row) -> State:
+    """After a steady run of the first reports, and of the first imported cases."""
+    cases = rows.given[0] if rows.now.imports is None else rows.given[0] + rows.now.imports[0]
+    belief = Belief.independent(first_variances(system.model, system.variables), len(cases))
+    return State(system.steady(cases / rows.now.width[0]), belief)
+
+
+def step(system: System, state: State, row: Row) -> tuple[State, Step]:
+    """One period."""
+    variables = system.variables
+    pool, belief = state
+    expect = partial(expectation, system, pool, now=row.now, ahead=row.ahead, stream=0)
+    jumps = jumps_of(system, row.now, 0)
+    belief, first = observe(system, belief, expect, jumps, row.reports[0], 0, row.given)
+    cases = fast_exp(belief.mean.own[variables.own.index(REPORT)])
+    cases /= row.now.weight
+    if LOG_R in variables.own:
+        outlook = system.outlook(pool, belief.mean, row.now)
+        belief = belief.assigned(variables.own.index(LOG_R), variables.weights(outlook.r_slopes), outlook.log_r)
+
+    traced = jnp.where(row.reports[0].count > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))
+    pool, new = system.after(pool, belief.mean, row.now, cases, jnp.where(row.given > 0, 1.0, traced))
+    elasticity = 1 - getattr(system.model.productivity, "alpha", 0.0)
+    belief = belief.assigned(variables.own.index(POOL), variables.weights({POOL: 1 - new, REPORT: new * elasticity}))
+    belief = belief.drifted(Drift.of(system.model, variables, row.now.width * system.typical, row.now.width))
+
+    streams = [first]
+    for stream, report in enumerate(row.reports[1:], 1):
+        expect = partial(_further, system, pool, row, stream)
+        belief, found = observe(system, belief, expect, jumps_of(system, row.now, stream), report, stream)
+        streams.append(found)
+    return State(pool, belief), Step(tuple(streams), cases)
+
+
+def run(model: Model, counts: Counts) -> Step:
+    """Every period's, on a first axis."""
+    system, rows = laid_out(model, counts)
+    return modes.scan(jax.checkpoint(partial(step, system), prevent_cse=False), first_state(system, rows), rows)[1]
+
+
+def _further(system: System, pool: Pool, row: Row, stream: int, latent: Latent) -> Expectation:
+    """What a stream sees of the time before the first report is a guess, and wholly uncertain."""
+    assert pool.history is not None
+    found = expectation(system, pool, latent, row.now, row.ahead, stream)
+    seen = delay_weights(system.model, system.typical)[stream - 1, :-1, None] * pool.history
+    guessed = jnp.sum(seen * (np.arange(len(seen))[::-1, None] > row.age), axis=0)
+    return found._replace(own=found.own + (guessed * ratios(system)[stream - 1] / found.mean) ** 2)
+
+
+def _report(counts: Counts, shape: tuple[int, int]) -> Report:
+    count = jnp.reshape(counts.values, shape)
+    if counts.completeness is None:
+        return Report(count, None)
+    late = jnp.nan_to_num(jnp.reshape(counts.completeness, (shape[0], -1, shape[1])))
+    return Report(count, jnp.where(late[:, :1] > 0, late, np.eye(late.shape[1])[:, :1]))
