@@ -20,9 +20,11 @@ class Outbreak(NamedTuple):
     """The counts and their generation time, and the truth.
 
     Attributes:
-        r: The reproduction number in each period and group.
+        r: The reproduction number in each period and group. Cases from outside that are not known as such count in it,
+            over the infectious cases plus one in a generation.
         pressure: The reported cases that earlier ones would cause there if R were 1.
         following, expected: The next period's count, and its mean given the past.
+        share: Of each period's cases, that which has been reported so far.
     """
 
     counts: rj.Counts
@@ -31,6 +33,24 @@ class Outbreak(NamedTuple):
     pressure: np.ndarray
     following: np.ndarray
     expected: np.ndarray
+    share: np.ndarray | float = 1.0
+
+
+def steady(random: Random) -> Outbreak:
+    """R stays about 1."""
+    return _branching(random, np.ones(random.integers(40, 65)), before=np.exp(random.uniform(*np.log([10, 300]))))
+
+
+def growing(random: Random) -> Outbreak:
+    """Slow growth, with R between 1.05 and 1.2."""
+    return _branching(random, np.full(random.integers(40, 65), random.uniform(1.05, 1.2)), before=random.uniform(5, 50))
+
+
+def rebounding(random: Random) -> Outbreak:
+    """A fall, and then growth again for the last one to three weeks."""
+    days = np.arange(random.integers(45, 65))
+    r = np.where(days < len(days) - random.integers(7, 22), random.uniform(0.7, 0.9), random.uniform(1.2, 1.6))
+    return _branching(random, r, before=random.uniform(100, 500))
 
 
 def dying(random: Random) -> Outbreak:
@@ -100,11 +120,14 @@ def late(random: Random) -> Outbreak:
     periods, delays = np.indices(reports.shape)
     reports = np.where(periods + delays < len(reports), reports, np.nan)
     counts = rj.Counts.from_bins(found.counts.edges, np.nanmax(reports, axis=1), time_unit="day", reports=reports)
-    return found._replace(counts=counts)
+    return found._replace(
+        counts=counts, share=delay.cumsum()[np.minimum(np.arange(len(reports)), len(delay) - 1)][::-1]
+    )
 
 
 KINDS: dict[str, Callable[[Random], Outbreak]] = {
-    kind.__name__: kind for kind in (dying, emerging, ended, backlog, imports, sparse, lopsided, many, late)
+    kind.__name__: kind
+    for kind in (dying, emerging, ended, backlog, imports, sparse, lopsided, many, late, steady, growing, rebounding)
 }
 
 
@@ -131,11 +154,13 @@ def _branching(
         local, outside = random.poisson(r[day] * pressure), random.poisson(arrivals[day])
         infectious[_LAGS + day] = random.gamma(dispersion * (local + outside), 1 / dispersion)
         reported = random.binomial(local + outside * (not known), seen), random.binomial(outside, seen)
-        rows.append([*reported, seen * pressure, seen * (r[day] * pressure + arrivals[day] * (not known))])
-    table = np.reshape(rows, (-1, by, 4, groups)).sum(axis=1)[..., slice(None) if groups > 1 else 0]
-    cases, outside, pressure, expected = np.moveaxis(table, 1, 0)
+        unknown = seen * arrivals[day] * (not known)
+        rows.append([*reported, seen * pressure, seen * r[day] * pressure + unknown, unknown])
+    table = np.reshape(rows, (-1, by, 5, groups)).sum(axis=1)[..., slice(None) if groups > 1 else 0]
+    cases, outside, pressure, expected, unknown = np.moveaxis(table, 1, 0)
     counts = rj.Counts.from_bins(
         by * np.arange(len(cases)), cases[:-1], time_unit="day", imported=outside[:-1] if known else None
     )
     each = np.multiply.outer(r.reshape(-1, by).mean(axis=1), np.ones(cases.shape[1:]))
+    each += unknown / (pressure + by / mean)
     return Outbreak(counts, (mean, mean * variation), each[:-1], pressure[:-1], cases[-1], expected[-1])
