@@ -24,6 +24,7 @@ from recjax.codegen.levels import Level, batch_size, mapped
 from recjax.codegen.source import BLOCK, NAME, Printed
 from recjax.codegen.thread_graph import THREADS, lowered
 from recjax.core import Array, Perturbed, devices, modes
+from recjax.core.hoisting import hoisted
 from recjax.errors import warn
 
 MOST_DIRECTIONS = 32  # of a derivative, each of which takes a thread; for more, reverse mode does far less work
@@ -69,8 +70,8 @@ def in_threads(
         given = dict(zip(traced, operands, strict=False))
         return jax.tree.unflatten(structure, [given.get(at, leaf) for at, leaf in enumerate(fixed)])
 
-    functions = [function, *[otherwise] * (otherwise is not None)]
-    jaxprs, operands, results = _closed(functions, rebuilt, [leaves[at] for at in traced])
+    functions = [lambda *own, one=one: one(*rebuilt(own)) for one in (function, otherwise) if one is not None]
+    jaxprs, operands, results = hoisted(functions, [leaves[at] for at in traced])
     if crowd is not None and (instead := crowd.instead) is not None:
         x64 = jax.enable_x64.value
 
@@ -84,23 +85,6 @@ def in_threads(
     kept = tuple(range(results.num_leaves))
     found = threads_p.bind(*operands, jaxpr=jaxprs[0], otherwise=jaxprs[-1], crowd=crowd, levels=(), kept=kept)
     return jax.tree.unflatten(results, found)
-
-
-def _closed(
-    functions: list[Any], rebuilt: Callable[[Sequence[Array]], Any], given: list[Array]
-) -> tuple[list[Any], list[Array], Any]:
-    """Jaxprs that all take the same operands: those given, and then every tracer that any of them closes over."""
-    traces = [jax.make_jaxpr(lambda *own, one=one: one(*rebuilt(own)), return_shape=True)(*given) for one in functions]
-    hidden = {id(one): one for trace, _ in traces for one in trace.consts if isinstance(one, jax.core.Tracer)}
-    operands = [*given, *hidden.values()]
-
-    def opened(trace: Any, *operands: Array) -> list[Array]:
-        inner = dict(zip(hidden, operands[len(given) :], strict=True))
-        constants = [inner.get(id(one), one) for one in trace.consts]
-        return jax.core.eval_jaxpr(trace.jaxpr, constants, *operands[: len(given)])
-
-    jaxprs = [jax.make_jaxpr(partial(opened, trace))(*operands) if hidden else trace for trace, _ in traces]
-    return jaxprs, operands, jax.tree.structure(traces[0][1])
 
 
 def plain(*operands: Array, otherwise: Any, levels: Sequence[Level], kept: Sequence[int], **_: Any) -> list[Array]:

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from recjax.core import modes
+from recjax.core.hoisting import hoisted
 from recjax.core.pytree import Array
 
 
@@ -64,14 +65,8 @@ def _in_float32(function: Callable[..., Any], structure: Any, static: tuple[Any,
 def _with_x64(function: Callable[[], Any]) -> Any:
     """`function()` as one operation, whose operands are the tracers that it closes over."""
     with jax.enable_x64(True):
-        closed, shapes = jax.make_jaxpr(modes.standard(function), return_shape=True)()
-        traced = {at: each for at, each in enumerate(closed.consts) if isinstance(each, jax.core.Tracer)}
-
-        def explicit(given: dict[int, Array]) -> list[Array]:
-            return jax.core.eval_jaxpr(closed.jaxpr, [given.get(at, each) for at, each in enumerate(closed.consts)])
-
-        jaxpr = jax.make_jaxpr(explicit)(traced)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _CALL.bind(*traced.values(), jaxpr=jaxpr))
+        (jaxpr,), operands, results = hoisted([modes.standard(function)])
+    return jax.tree.unflatten(results, _CALL.bind(*operands, jaxpr=jaxpr))
 
 
 def _evaluated(*operands: Array, jaxpr: ClosedJaxpr) -> list[Array]:

@@ -16,7 +16,7 @@ from recjax.checks.rescaling import Rescaled, rescale
 from recjax.core import Array, devices, select, whole
 from recjax.data import Counts, Events, Outcome, Sequences, unlabelled
 from recjax.engine.host import in_float64
-from recjax.errors import InputError, RecjaxWarning
+from recjax.errors import InputError, RecjaxWarning, warn
 from recjax.fitting.dispatch import fit as fit_again
 from recjax.fitting.posterior import solve
 from recjax.fitting.result import Fit, data_of
@@ -109,7 +109,7 @@ def bootstrap(key: Array, fit: Fit, replicates: int = 999, *, data: Any = None, 
     params = {name: done[f"estimate.{name}"][own] for name in fit.free}
     found = Bootstrap(params, hawkes_p_value, p_value, tuple(_warnings(fit, done)), fit, done)
     for message in found.warnings:
-        warnings.warn(message, RecjaxWarning, stacklevel=2)
+        warn(message)
     return found
 
 

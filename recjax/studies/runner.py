@@ -6,7 +6,6 @@ import inspect
 import itertools
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,7 +17,7 @@ from jax.experimental import multihost_utils
 from recjax.core import Array, check_key, is_traced, whole
 from recjax.core.devices import for_studies
 from recjax.core.memory import check_room
-from recjax.errors import InputError, RecjaxWarning
+from recjax.errors import InputError, warn
 from recjax.fitting.progress import PATIENCE
 from recjax.studies import checkpoint as store
 from recjax.studies import identity, resuming, tables
@@ -151,8 +150,7 @@ def study(
     result = Study(index, values, time.perf_counter() - began, points.labels, point)
     if not result.ok.all():
         trouble = ", ".join(f"{count:,} {name}" for name, count in result.counts.items() if count and name != "ok")
-        message = f"Of {len(index):,} replicates: {trouble}. They are kept, and study.ok marks the others."
-        warnings.warn(message, RecjaxWarning, stacklevel=2)
+        warn(f"Of {len(index):,} replicates: {trouble}. They are kept, and study.ok marks the others.")
     return result
 
 
@@ -223,8 +221,7 @@ def _warn_of_missing_codes(program: Program) -> None:
         missing = [role for role in roles if not any(tables.has_role(name, role) for name in program.layout)]
         if missing and program.calls(jitted):
             listed = " and ".join(f'"{role}": {owner}.{role}' for role in missing)
-            message = f"The function calls {call}, so return {listed} too, or trouble goes uncounted."
-            warnings.warn(message, RecjaxWarning, stacklevel=3)
+            warn(f"The function calls {call}, so return {listed} too, or trouble goes uncounted.")
 
 
 def _checked(key: Array, function: Any, settings: Any, grid: Any, checkpoint: Any, memory: Any) -> tuple[Array, Grid]:

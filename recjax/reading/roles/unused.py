@@ -38,12 +38,12 @@ def check_status(column: Column, options: Options, notes: Notes) -> None:
     if options.chooses(column.name):
         return
     named = names.is_status(column.name)
-    if len(column.texts) > _MOST_KINDS and not named and not column.categories():
+    shown = quoting.categories(column)
+    if len(column.texts) > _MOST_KINDS and not named and not shown.texts:
         return
     if len(labels := column.distinct()) < 2:
         return
     # A word within free text says nothing of its row.
-    shown = quoting.categories(column)
     terms = [label for label in labels if named or label in shown.texts or len(label.split()) <= 2]
     odd = [label for label in terms if names.is_no_case(label) or names.is_negative(label)]
     title = quoted(column.name)
