@@ -15,7 +15,7 @@ from recjax.reading.groups import labels, populations
 from recjax.reading.notes import Notes, counted, literal
 from recjax.reading.options import Options
 from recjax.reading.periods import gaps
-from recjax.reading.periods.timeline import Timeline, check_strays, read_timeline
+from recjax.reading.periods.timeline import Timeline, check_ends, check_strays, read_timeline
 from recjax.reading.records import Records
 from recjax.reading.roles import columns, unused
 from recjax.reading.table import header, numbers, quoting, rows, turning
@@ -92,6 +92,8 @@ def _from_table(source: object, table: Table, options: Options, notes: Notes) ->
     timeline = _as_resampled(source, timeline, notes) if tallies else timeline
     records = Records(table, timeline, groups, {*aside, *timeline.columns, *(column.name for column in tallies)})
     if not tallies:
+        if split is None:  # with reports, it is they that end the window
+            check_ends(timeline, ("start",) if reports else ("start", "end"))
         data = _from_cases(records, split, reports, options, notes)
     elif own:
         data = as_arrivals.from_table(as_counts.periods_of(records, tallies, options, notes), reports, options, notes)

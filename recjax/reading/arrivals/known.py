@@ -10,12 +10,10 @@ from recjax.reading.options import Options
 from recjax.reading.periods.dates import DAY, Dates
 from recjax.reading.periods.parsing import from_column
 from recjax.reading.periods.spans import Step, named_step
-from recjax.reading.periods.timeline import Timeline, bound
+from recjax.reading.periods.timeline import Timeline, before_strays, bound
 from recjax.reading.table.cells import Column, Table
 from recjax.reading.table.filters import values_of
 from recjax.reading.totals.series import cases_in
-
-_RECENT = 7  # reports that show the usual pace
 
 
 class Known(NamedTuple):
@@ -107,7 +105,7 @@ def reports_of(known: Known, timeline: Timeline, columns: list[Column], options:
     day = timeline.show(now - (DAY if timeline.dated and now % DAY == 0 else whole))
     what = "reports, each of which adds cases" if options.reported else "versions, each of which restates the counts"
     notes.append(f"The counts are as known on {day}; {quoted(known.column)} dates the {what}.")
-    if limit is None and (before := _before_strays(ends[filled] if ends[filled].size else ends)) is not None:
+    if limit is None and (before := before_strays(ends[filled] if ends[filled].size else ends)) is not None:
         usual = timeline.show(before - (DAY if timeline.dated and before % DAY == 0 else whole))
         raise InputError(
             f"The last report, of {day} in row {timeline.rows[np.argmax(ends)]}, is far from the others, and would set "
@@ -127,20 +125,6 @@ def reports_of(known: Known, timeline: Timeline, columns: list[Column], options:
             f"{options.also(known.column, rest)}."
         )
     return Reports(moments, ends, now)
-
-
-def _before_strays(ends: np.ndarray) -> float | None:
-    """The last regular report, if a few rows follow it after a silence that the earlier reports never kept."""
-    days, rows = np.unique(ends, return_counts=True)
-    for last in range(len(days) - 2, max(len(days) - 5, _RECENT - 2), -1):
-        recent = slice(last + 1 - _RECENT, last + 1)
-        silence = days[last + 1] - days[last]
-        few = 5 * rows[last + 1 :].sum() <= np.median(rows[recent])
-        if (few and silence > 2 * np.diff(days[recent]).max()) or (
-            last == len(days) - 2 and silence > days[last] - days[0]
-        ):
-            return float(days[last])
-    return None
 
 
 def _left_out(known: Known, rows: np.ndarray, columns: list[Column], options: Options) -> str:

@@ -9,13 +9,18 @@ import pandas as pd
 from recjax.data import clock
 from recjax.errors import InputError
 from recjax.reading import limits
-from recjax.reading.notes import Notes, counted, quoted
+from recjax.reading.notes import Notes, counted, literal, quoted
 from recjax.reading.options import Options
 from recjax.reading.periods import dates, parsing, zones
 from recjax.reading.periods.dates import DAY, SECOND, Dates
 from recjax.reading.roles import names
 from recjax.reading.table import spellings
 from recjax.reading.table.cells import Column, Table
+
+_RECENT = 7  # dates that show the usual breaks
+_PACE_ROWS = 10, 100  # that show the latest rate, and the one that it may have fallen from
+_MOST_STRAYS = 10  # dates
+_IMPLAUSIBLE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,3 +226,45 @@ def check_strays(timeline: Timeline, options: Options, notes: Notes) -> None:
         if timeline.dated and options.series is None and not thins_out:
             raise InputError(doubt)
         notes.warn(doubt)
+
+
+def check_ends(timeline: Timeline, sides: tuple[str, ...]) -> None:
+    """Ask about a line list whose window is set, on one of these sides, by a few rows beyond a silence."""
+    for side in sides if timeline.grain else ():
+        sign = 1 if side == "end" else -1
+        if getattr(timeline, side) is None and (edge := before_strays(sign * timeline.values)) is not None:
+            index = np.argmax(sign * timeline.values)
+            day, usual = timeline.show(timeline.values[index]), timeline.show(sign * edge)
+            raise InputError(
+                f"The {'last' if side == 'end' else 'first'} date, {day} in row {timeline.rows[index]}, is far from "
+                f"the others, and would add empty periods. Correct it, leave it out with {side}={literal(usual)}, or "
+                f"keep it with {side}={literal(day)}."
+            )
+
+
+def before_strays(values: np.ndarray) -> float | None:
+    """The last regular value, if a few rows follow it after a silence that the pace before makes implausible."""
+    days, rows = np.unique(values, return_counts=True)
+    gaps = np.diff(days)
+    for last in range(max(len(days) - 1 - _MOST_STRAYS, _RECENT - 1), len(days) - 1):
+        first = last + 1 - _RECENT
+        if last == len(days) - 2 and gaps[last] > days[last] - days[0]:
+            return float(days[last])
+        few = rows[last + 1 :].sum() <= max(2, np.median(rows[first : last + 1]) / 5)
+        since = min(first, max(int(np.searchsorted(days, days[last] - 3 * gaps[last])) - 1, 0))
+        unusual = gaps[last] > 2 * gaps[since:last].max()  # longer than weekends and other breaks
+        if few and unusual and _chance_of_silence(gaps[: last + 1], rows[1 : last + 1]) < _IMPLAUSIBLE:
+            return float(days[last])
+    return None
+
+
+def _chance_of_silence(gaps: np.ndarray, rows: np.ndarray) -> float:
+    """Of the last gap, at the latest rate before it. `rows` came at the ends of the other gaps.
+
+    Rows are Poisson, with a gamma law for their rate. They count for less once it has halved, as at an outbreak's end.
+    """
+    seen, spans = np.cumsum(rows[::-1]), np.cumsum(gaps[-2::-1])
+    latest, earlier = np.minimum(np.searchsorted(seen, _PACE_ROWS), len(seen) - 1)
+    kept = min(2 * (seen[latest] / spans[latest]) / (seen[earlier] / spans[earlier]), 1.0)
+    empty = gaps[-1] - gaps[-_RECENT:].min()
+    return float((spans[latest] / (spans[latest] + empty)) ** (kept * seen[latest]))
