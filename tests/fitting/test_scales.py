@@ -113,3 +113,42 @@ def test_ties_that_rounding_has_parted_are_no_delay(seed):
         method="Nelder-Mead",
     )
     assert rj.fit(events, HAWKES).params["beta"] == pytest.approx(np.exp(near_truth.x[2]), rel=1e-2)
+
+
+def ordinary(seed, end):
+    random = np.random.default_rng(seed)
+    return random, clusters(random, 0.5, end, 0.5, lambda size: random.exponential(1.0, size))
+
+
+def padded(times, end):
+    return rj.Events.from_times(np.sort(times), 0.0, end).pad(1024)
+
+
+def test_starts_avoid_ties_that_float32_has_parted_and_lone_pairs():
+    cases = []
+    for seed in range(3):
+        random, times = ordinary(seed, 300)
+        tenths = np.round(10 * times) / 10
+        cases.append(padded(np.where(random.random(len(times)) < 0.5, tenths.astype(np.float32), tenths), 301.0))
+        _, times = ordinary(seed, 60)
+        cases.append(padded(np.append(times, times[5] + 10.0 ** (seed - 9)), 61.0))
+    near_truth = [by_scipy(events, 0.5, [0.5], [1.0]) for events in cases]
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+    solved = jax.jit(jax.vmap(lambda events: rj.solve(events, HAWKES).log_likelihood))(stack)
+    np.testing.assert_allclose(solved, near_truth, atol=0.01)
+    np.testing.assert_allclose([rj.fit(events, HAWKES).log_likelihood for events in cases], near_truth, atol=0.01)
+
+
+def test_a_search_that_ends_on_a_spike_raises_a_question():
+    times = np.arange(1.0, 41) + np.random.default_rng(0).uniform(-0.1, 0.1, 40)  # with no other clusters
+    events, near = padded(np.append(times, times[5] + 1e-8), 41.0), rj.hawkes(1.0, 0.025, 1e8)
+    with pytest.raises(rj.InputError, match=r"rests on 1 of 41 events.*fixed="):
+        rj.fit(events, near)
+    assert not rj.solve(events, near).identified
+    assert rj.fit(events, HAWKES, fixed={"beta": 1e8}).converged
+
+
+def test_duplicates_of_irregular_times_in_float32_raise_a_question():
+    _, times = ordinary(0, 300)
+    with pytest.raises(rj.InputError, match="round the times"):
+        rj.fit(padded(np.append(times, times[::10].astype(np.float32)), 301.0), HAWKES)

@@ -113,7 +113,8 @@ class CoupledObjective(EventObjective):
         covariance = dot(jacobian, dot(self.covariance(point.natural), jacobian.T))
         unit = jnp.minimum(jnp.sqrt(jnp.diagonal(covariance)), jnp.diagonal(jacobian))
         sizes = jnp.where(links, jnp.maximum(values, _FLOOR * unit), 1.0)
-        return jnp.where(links, jnp.log(sizes), values), covariance / jnp.outer(sizes, sizes), jnp.ones_like(unit)
+        x = jnp.where(links, jnp.log(sizes), values)
+        return x, self.unless_spike(x, covariance / jnp.outer(sizes, sizes)), jnp.ones_like(unit)
 
     @partial(compiled, vectorised=True)
     def _on_first_rows(self, vectors: Array) -> Array:

@@ -18,7 +18,7 @@ from recjax.engine.summation.remembered import known_values
 from recjax.engine.validation import check_pair
 from recjax.errors import InputError, first_few
 from recjax.fitting.assembly import assemble
-from recjax.fitting.events import catalogue, shared_places, smoothing
+from recjax.fitting.events import catalogue, scales, shared_places, smoothing
 from recjax.fitting.events.coupled import group_cases
 from recjax.fitting.events.defaults import event_objective
 from recjax.fitting.events.objective import EventObjective
@@ -74,6 +74,8 @@ def fit_events(events: Events, model: Model, options: Options, precision: float 
     is_long = options.optimizer is None and events.total >= methods.LONG_FIT
     with devices.accelerated(lambda: is_long and searches_in_kernels(model)):
         objective, rows, found = _searched(events, model, options, smooths)
+    if options.method != "spread":
+        _check_spike(objective, found.estimate)
     fit, checked = _assembled(objective, events, found, options.errors), scale_is_free or precision
     if _lacks_cutoff(fit):
         return _with_cutoff(given, model, options, asked)
@@ -214,6 +216,22 @@ def _check_starts(events: Events) -> None:
             "Every series begins with an event. If it is there because of that event, as a cascade is, make those "
             'events the history: start="first" does so when sequences are read. Otherwise give the earlier start '
             "at which observation began."
+        )
+
+
+def _check_spike(objective: EventObjective, estimate: Estimate) -> None:
+    """Ask about a maximum that rests on stray gaps, to which the search has given no covariance, or on float32's."""
+    events, mapping = objective.data, objective.mapping
+    lag = scales.float32_lag(events)
+    if np.isnan(estimate.covariance).any():
+        shortest, _ = scales.shortest_delay(events, np.asarray(objective.gap()))
+        lag = max(lag, float(scales.spike_lag(events, shortest)))
+    if lag and scales.is_spike(mapping, model_at(mapping, estimate.x), np.float64(lag), events.total):
+        close = np.count_nonzero((events.layout.gaps > 0) & (events.layout.gaps <= lag))
+        raise InputError(
+            f"The likelihood has a spike at a delay under {lag:.2g}, which rests on {close:,} of {events.total:,} "
+            "events that all but share their time with another. If those are ties or duplicates, round the times to "
+            "their true precision or remove the duplicates. Otherwise hold the kernel at a known delay with fixed=."
         )
 
 

@@ -30,10 +30,12 @@ class EventObjective(Objective):
 
     Attributes:
         poisson: The log-likelihood of a constant rate.
+        spike: The lag within which a kernel rests on stray gaps alone, or 0.
     """
 
     integral: Literal["exact", "paper"] = static("exact")
     poisson: Array = None
+    spike: Array = None
 
     def log_likelihood(self, x: Array) -> Array:
         method: Any = "lanes" if self.in_lanes() else "auto" if scan.applies(self.mapping.template) else "scan"
@@ -50,8 +52,8 @@ class EventObjective(Objective):
             return self._replace(basis=np.zeros((0, 0)), starts=np.zeros((1, 0)))
         data = scoring.with_lanes(self.data) if self.in_lanes() and not np.ndim(self.data.count) else self.data
         own = self._replace(data=data if is_staged(self) else jax.device_put(data))  # once, not at each step
-        basis, grid, size, poisson = _setting(own)
-        return own._replace(basis=basis, starts=grid, size=size, poisson=poisson)
+        basis, grid, size, poisson, spike = _setting(own)
+        return own._replace(basis=basis, starts=grid, size=size, poisson=poisson, spike=spike)
 
     def values(self, vectors: Array) -> Array:
         if self.in_lanes() and vectors.size and not is_staged(self):  # by the program of the Hessian, which it skips
@@ -111,6 +113,20 @@ class EventObjective(Objective):
             return True
         of_kernel = np.flatnonzero([belongs(name, self.mapping.template.kernel) for name in self.mapping.names])
         return (self.covariance(point.hessian).diagonal()[of_kernel] < _SHOWN**2).all()
+
+    def estimate(self, point: Point) -> tuple[Array, Array, Array]:
+        x, covariance, inflation = super().estimate(point)
+        return x, self.unless_spike(x, covariance), inflation
+
+    def unless_spike(self, x: Array, covariance: Array) -> Array:
+        """The covariance at an unconstrained vector. It is NaN at a spike, which thus counts as unidentified."""
+        if self.spike is None:
+            return covariance
+        xp = array_module((self, x))
+        if xp is np and not self.spike > 0:
+            return covariance
+        model = self.mapping.to_model(x[: len(self.mapping.names)])
+        return xp.where(scales.is_spike(self.mapping, model, self.spike, self.size), np.nan, covariance)
 
     def cases(self) -> Array:
         """Their number, and at least 1."""
@@ -180,12 +196,14 @@ class EventObjective(Objective):
 
 
 @compiled
-def _setting(objective: EventObjective) -> tuple[Array, Array, Array, Array]:
-    ordinary = scales.grid(objective.mapping.template, objective.data, objective.gap(), objective.longest_delay())
+def _setting(objective: EventObjective) -> tuple[Array, Array, Array, Array, Array]:
+    events, gap = objective.data, objective.gap()
+    shortest, stray = scales.shortest_delay(events, gap)
+    ordinary = scales.grid(objective.mapping.template, events, gap, shortest, stray, objective.longest_delay())
     grid = jax.tree.map(jnp.append, ordinary, objective.usual_grid(starts.PERSISTENT, 1.0))
     vectors = jnp.concatenate([objective.candidates(grid), objective.given()[None]])
     poisson = objective.cases() * (jnp.log(objective.rate()) - 1)
-    return objective.steps(), vectors, objective.cases(), poisson
+    return objective.steps(), vectors, objective.cases(), poisson, scales.spike_lag(events, shortest)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """The scales that events show, of delays, marks and covariates, from which a search takes its starts and its steps."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,16 +9,32 @@ import numpy as np
 from jax import lax
 
 from recjax.core import Array, devices
-from recjax.core.compiling import array_module
+from recjax.core.compiling import array_module, compiled, in_turn
 from recjax.data import Events, live_rows
 from recjax.fitting import starts
-from recjax.model import Model, Unconstrained, backgrounds, flatten, kernels, positions_of, unflatten
+from recjax.model import (
+    Model,
+    Unconstrained,
+    backgrounds,
+    belongs,
+    flatten,
+    kernels,
+    over_groups,
+    positions_of,
+    unflatten,
+)
 
 _SHORT, _LONG = 8, 5  # delays whose branching ratio the gaps show, and those for which it is guessed
 _LONGEST_SHORT, _SHORTEST_LONG = 0.1, 0.4  # mean gaps
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of the times: 3 * 0.1 and 3 / 10 are a tie, and no delay
 _DRIFT = 1e-12  # of the window, by which times that were added up step by step may be off
 _REACH = 2.5  # delays, within which nearly all offspring come
+_FEWEST_GAPS = 3  # that show a delay
+_PER_STRAY = 10  # further gaps for each stray one, which would otherwise draw a search to itself
+_VOID = 30.0  # the factor by which stray gaps are shorter than all others
+_DESCENTS, _HALVINGS = 4, 5  # passes over the gaps, to find a void and then the shortest delay
+_STEPS, _OFF_STEP = 4.5, 0.05  # up to how many steps gaps are compared with multiples of one, and how closely
+_LONE, _NARROW = 3000.0, 100.0  # the factors by which a spike's gap, and its lag, are below the shortest delay
 
 
 class Grid(NamedTuple):
@@ -45,17 +62,59 @@ def cells(model: Model) -> np.ndarray:
     return np.array([(*pair, guess, spread) for pair, guess, spread in guessed if pair[1] >= _SHORT or not guess])
 
 
-def grid(model: Model, events: Events, gap: Array, longest: Array) -> Grid:
-    """Delays from the shortest gap to the `longest`. `gap` is the mean gap.
+def shortest_delay(events: Events, gap: Array) -> tuple[Array, Array]:
+    """The shortest delay that enough gaps show, and the length up to which gaps are stray. `gap` is the mean gap.
+
+    The likelihood has a spike wherever a kernel is as narrow as a few gaps. So a delay counts only if several gaps
+    lie within it, and many more than are stray. Each step is one pass over the gaps, which are never copied.
+    """
+    xp, gaps = array_module((events, gap)), events.layout.gaps
+    stray = _stray_length(events, gap)
+    needed = _FEWEST_GAPS + _PER_STRAY * _number_between(gaps, 0.0, stray)
+
+    def halved(bounds: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+        middle = _between(*bounds, 0.5)
+        enough = _number_between(gaps, stray, middle) >= needed
+        return xp.where(enough, bounds[0], middle), xp.where(enough, middle, bounds[1])
+
+    longest = _SHORTEST_LONG * gap
+    bounds = xp.minimum(_next_above(gaps, stray), longest), longest
+    return _passes(xp, halved, bounds, _HALVINGS)[1], stray
+
+
+def spike_lag(events: Events, shortest: Array) -> Array:
+    """A lag that holds only gaps too far below the `shortest` delay for chance, or 0 if there are none."""
+    lone = _next_above(events.layout.gaps, 0.0) < shortest / _LONE
+    return array_module((events, shortest)).where(lone, shortest / _NARROW, 0.0)
+
+
+def float32_lag(events: Events) -> float:
+    """The longest gap by which float32 has parted a tie, if most gaps up to it are such; or 0. On the host."""
+    gaps, times = np.ravel(events.layout.gaps), np.ravel(events.times)
+    rounding = 2 * float(np.finfo(np.float32).eps)
+    rows = np.flatnonzero((gaps > 0) & (gaps <= rounding * np.max(np.abs([events.start, events.end]))))
+    ends = times[np.stack([rows, np.maximum(rows - 1, 0)])]
+    parted = (gaps[rows] <= rounding * np.abs(ends[0])) & (ends.astype(np.float32) == ends).any(axis=0)
+    lag = gaps[rows][parted].max(initial=0.0)
+    return float(lag) if 2 * parted.sum() > np.sum(gaps[rows] <= lag) else 0.0
+
+
+def is_spike(mapping: Unconstrained, model: Model, lag: Array, cases: Array) -> Array:
+    """Whether a fitted kernel, or a part of it that is worth a case, lies within this lag and not around it."""
+    if not any(belongs(name, mapping.template.kernel) for name in mapping.names):
+        return False
+    return (lag > 0) & (cases * _excess_within(model, lag) > 0.5)
+
+
+def grid(model: Model, events: Events, gap: Array, shortest: Array, stray: Array, longest: Array) -> Grid:
+    """Delays from the `shortest` to the `longest`. `gap` is the mean gap, and those up to `stray` do not count.
 
     Far below it, the share of gaps that are too short for chance is the branching ratio at that delay.
     """
     gaps = jnp.asarray(events.layout.gaps)
-    rounding = jnp.max(_ROUNDING * jnp.abs(events.end) + _DRIFT * events.layout.duration, initial=0.0)
-    parted = jnp.any((gaps > 0) & (gaps <= rounding))  # from a delay below the true gaps, a search would run to these
-    gaps = jnp.where((gaps > rounding) & (events.layout.weights > 0), gaps, jnp.inf).ravel()
-    shortest = jnp.minimum(gaps.min(initial=np.inf), jnp.where(parted, _SHORTEST_LONG, 0.003) * gap)
-    short = _between(shortest, jnp.maximum(_LONGEST_SHORT * gap, shortest), np.linspace(0, 1, _SHORT))
+    gaps = jnp.where((gaps > stray) & (events.layout.weights > 0), gaps, jnp.inf).ravel()
+    longest_short = jnp.maximum(_LONGEST_SHORT * gap, _between(shortest, _SHORTEST_LONG * gap, 0.5))
+    short = _between(shortest, longest_short, np.linspace(0, 1, _SHORT))
     delays = jnp.append(short, _between(_SHORTEST_LONG * gap, longest, np.linspace(0, 1, _LONG)))
     cases = jnp.maximum(jnp.sum(events.count), 1)
 
@@ -124,6 +183,43 @@ def typical_marks(events: Events) -> Array:
     live = live_rows(events)
     marks: Array = events.marks
     return jnp.mean(marks, where=live) + jnp.std(marks, where=live) * np.tile([1, -1, -1, 1], 8)
+
+
+def _stray_length(events: Events, gap: Array) -> Array:
+    """Gaps are stray within float64's rounding, and below a void if they are few or the others come in whole steps."""
+    xp, gaps = array_module((events, gap)), events.layout.gaps
+    rounding = xp.max(_ROUNDING * xp.abs(events.end) + _DRIFT * events.layout.duration, initial=0.0)
+
+    def descended(length: Array, _: Any) -> Array:
+        return xp.minimum(_next_above(gaps, xp.maximum(length / _VOID, rounding)), _VOID * gap)
+
+    step = _passes(xp, descended, gap, _DESCENTS)
+    below = xp.maximum(step / _VOID, rounding)
+    few = (_next_above(gaps, below) >= step) & (_number_between(gaps, rounding, below) < _FEWEST_GAPS)
+    near = (gaps > below) & (gaps < _STEPS * step)
+    whole = xp.abs(gaps / step - xp.round(gaps / step)) < _OFF_STEP
+    votes = xp.sum(xp.where(near, xp.where(whole & (gaps >= step), 1, -_PER_STRAY), 0), dtype=np.int32)
+    return xp.where(few | (votes > _FEWEST_GAPS), below, rounding)
+
+
+@compiled
+def _excess_within(model: Model, lag: Array) -> Array:
+    """The kernel's mass within the lag, less that from there to ten times the lag."""
+    return over_groups(model, lambda one: 2 * one.kernel.cdf(lag) - one.kernel.cdf(10 * lag)).max()
+
+
+def _passes(xp: Any, step: Callable[[Any, Any], Any], state: Any, number: int) -> Any:
+    """Unrolled for a GPU, on which a loop would wait for the host."""
+    return in_turn(xp if devices.is_cpu() else np, step, state, (np.arange(number),))
+
+
+def _next_above(gaps: Array, length: Array) -> Array:
+    xp = array_module((gaps, length))
+    return xp.min(gaps, where=gaps > length, initial=np.inf)
+
+
+def _number_between(gaps: Array, low: Array, high: Array) -> Array:
+    return array_module((gaps, low, high)).sum((gaps > low) & (gaps <= high), dtype=np.int32)
 
 
 def _guesses(model: Model) -> tuple[float, ...]:
