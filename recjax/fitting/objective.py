@@ -17,8 +17,8 @@ from recjax.core import Array, Pytree
 from recjax.core.compiling import array_module, compiled
 from recjax.fitting import hessians, linalg
 from recjax.fitting.hessians import Point
-from recjax.fitting.priors import Priors, entries_named, log_prior
-from recjax.model import Model, Unconstrained
+from recjax.fitting.priors import Normal, Priors, entries_named, log_prior
+from recjax.model import Model, Unconstrained, from_real, limits_of
 
 NEWTON_ITERATIONS, OPTAX_ITERATIONS = 200, 5000
 
@@ -129,6 +129,21 @@ class Objective(Pytree):
             middle = jax.nn.softmax(jnp.nan_to_num(density(tried), nan=-np.inf)) @ tried
             vectors = jnp.where(chosen & ~jnp.isfinite(density(vectors))[:, None], middle, vectors)
         return vectors
+
+    def recentred(self, key: Array, x: Array) -> Self:
+        """With each normal prior centred on a draw from a law of its own width about `x`.
+
+        The maxima for simulated data then vary as the posterior does, also where the prior decides (Oliver and others
+        1996). Under fixed priors they would all be the same there.
+        """
+        offsets = jax.random.normal(key, (len(self.mapping.names),))
+        priors = dict(self.priors)
+        for name, prior in self.priors.items():
+            if isinstance(prior, Normal):
+                chosen = entries_named(self.mapping, name)
+                centre = (x + prior.deviation * offsets)[chosen]
+                priors[name] = prior._replace(median=from_real(centre, *limits_of(self.mapping)[:, chosen]))
+        return self._replace(priors=priors)
 
     def ready(self) -> Self:
         """With `basis`, `starts` and `size`, if those are found only when a search begins."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -244,11 +244,23 @@ def solve(
         errors,
         reporting_delay,
     )
-    if isinstance(data, Events):
-        return _solve(_objective_of(data, model, options), None, limit, optimizer, errors == "sandwich")
-    with _precision((data, model, fixed, priors, covariates)):
+    return solved(data, model, options)
+
+
+def solved(
+    data: Events | Counts, model: Model | None, options: Options, change: Callable[[Objective], Objective] | None = None
+) -> Solution:
+    """`solve`, after any `change` to its objective."""
+    with (
+        contextlib.nullcontext()
+        if isinstance(data, Events)
+        else _precision((data, model, options.fixed, options.priors, options.covariates))
+    ):
         objective = _objective_of(data, model, options)
-        return (_solve if is_staged(objective) else _solution)(objective, unlabelled(data), limit, None, False)
+        objective = objective if change is None else change(objective)
+        if isinstance(data, Events):
+            return _solve(objective, None, options.limit, options.optimizer, options.errors == "sandwich")
+        return (_solve if is_staged(objective) else _solution)(objective, unlabelled(data), options.limit, None, False)
 
 
 def _precision(arguments: Any) -> Any:

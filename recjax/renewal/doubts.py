@@ -20,7 +20,7 @@ from recjax.fitting.result import Fit
 from recjax.model import Model, over_groups
 from recjax.model.variation import term
 from recjax.renewal import delays
-from recjax.renewal.observation import delay_weights
+from recjax.renewal.model import delay_weights
 
 _UNUSUAL = 0.99  # the quantile of its prediction from which a last count is named
 _LEAD = 0.9  # periods, from which a stream's lead is at the model's limit

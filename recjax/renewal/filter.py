@@ -18,9 +18,9 @@ from recjax.model import Model
 from recjax.model.variation import stream_count
 from recjax.renewal.belief import Belief
 from recjax.renewal.delays import with_completeness
-from recjax.renewal.latent import BACKGROUND, POOL, REPORT, Drift, Latent, Variables, first_variances
+from recjax.renewal.latent import BACKGROUND, POOL, REPORT, Latent, Variables, first_variances
 from recjax.renewal.model import Period, Pool, System
-from recjax.renewal.observation import Expectation, delay_weights, expectation, jumps_of, ratios
+from recjax.renewal.observation import Expectation, expectation, jumps_of
 from recjax.renewal.update import Observed, Report, observe
 
 LOG_R = "log R"  # a belief with a variable of this name keeps the period's reproduction number in it
@@ -82,7 +82,7 @@ def laid_out(model: Model, counts: Counts) -> tuple[System, Row]:
     level = reports[0].count / shares[0]
     for index, (one, share) in enumerate(zip(reports[1:], shares[1:], strict=True)):  # which may start earlier
         missing = jnp.where(jnp.isnan(one.count), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
-        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.count) / share / ratios(system)[index] + missing, level)
+        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.count) / share / system.ratios[index] + missing, level)
     first = jnp.argmax(~jnp.isnan(level), axis=0)
     age = jnp.arange(shape[0])[:, None] - first
     given = jnp.where(age > 0, jnp.nan, jnp.nan_to_num(level[first, jnp.arange(shape[1])]))
@@ -119,7 +119,7 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
     pool, new = system.after(pool, belief.mean, row.now, cases, jnp.where(row.given > 0, 1.0, traced))
     elasticity = 1 - getattr(system.model.productivity, "alpha", 0.0)
     belief = belief.assigned(variables.own.index(POOL), variables.weights({POOL: 1 - new, REPORT: new * elasticity}))
-    belief = belief.drifted(Drift.of(system.model, variables, row.now.width * system.typical, row.now.width))
+    belief = belief.drifted(row.now.drift)
 
     streams = [first]
     for stream, report in enumerate(row.reports[1:], 1):
@@ -139,9 +139,9 @@ def _further(system: System, pool: Pool, row: Row, stream: int, latent: Latent) 
     """What a stream sees of the time before the first report is a guess, and wholly uncertain."""
     assert pool.history is not None
     found = expectation(system, pool, latent, row.now, row.ahead, stream)
-    seen = delay_weights(system.model, system.typical)[stream - 1, :-1, None] * pool.history
+    seen = system.delays[stream - 1, :-1, None] * pool.history
     guessed = jnp.sum(seen * (np.arange(len(seen))[::-1, None] > row.age), axis=0)
-    return found._replace(own=found.own + (guessed * ratios(system)[stream - 1] / found.mean) ** 2)
+    return found._replace(own=found.own + (guessed * system.ratios[stream - 1] / found.mean) ** 2)
 
 
 def _report(counts: Counts, shape: tuple[int, int]) -> Report:

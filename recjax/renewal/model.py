@@ -6,22 +6,24 @@ Every array has a last axis for the groups, even if there is only one. Cases are
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from recjax.core import Pytree, fast_exp, fast_log, integrate, static
 from recjax.core.elementary import kept
 from recjax.model import Model, belongs, over_groups, scalars_of, with_values
 from recjax.model.variation import Transmission, stream_count, term
-from recjax.renewal.latent import BACKGROUND, OF_TRANSMISSION, POOL, Latent, Variables
+from recjax.renewal.latent import BACKGROUND, OF_TRANSMISSION, POOL, Drift, Latent, Variables
 
 TINY = 1e-9  # cases, which keep logs and ratios finite
 OFFSET = 0.5  # cases added to a period's own in the rate that H sees, so that H is finite at a first case
+_SHARPNESS = 8.0  # of the smooth floor that keeps a stream's lead below one period
 _LARGEST_LOG = 8.0  # of a factor, which only keeps a search clear of overflow
 _MOST_CASES = 1e12  # likewise, in a period, where no population is known
 
@@ -34,6 +36,7 @@ class Period(NamedTuple):
         background: Its cases.
         known: The log of the season's and the covariates' factor on transmission.
         weight: The weekday's factor on the report.
+        drift, jump: How the latent variables drift after it, and the chance of any jump in transmission.
         imports: The cases that are known to come from elsewhere, if any are.
         change: A scenario's factor on transmission.
     """
@@ -42,6 +45,8 @@ class Period(NamedTuple):
     background: Array
     known: Array
     weight: Array
+    drift: Drift
+    jump: Array | None
     imports: Array | None = None
     change: Array | None = None
 
@@ -91,6 +96,7 @@ class System(Pytree):
         later: Shape (lags, groups): how the rest are spread over the next periods.
         left: Likewise: how much of that is still due after each lag.
         ceiling: No group can expect more cases in a period.
+        delays, ratios: For each further stream: its `delay_weights`, and by group its usual ratio to the first.
     """
 
     model: Model
@@ -100,12 +106,14 @@ class System(Pytree):
     left: Array
     sizes: Array
     ceiling: Array
+    delays: Array
+    ratios: Array
     variables: Variables = static()
 
     @classmethod
     def of(cls, model: Model, typical: Array, groups: int, population: Array | None, variables: Variables) -> System:
         """Equation 1."""
-        steps = np.arange(lags_of(model), dtype=float)
+        steps = np.arange(_lags(model), dtype=float)
 
         def beyond(one: Model) -> Array:
             return integrate(lambda lag: 1 - one.kernel.cdf(lag * typical), steps, steps + 1, 8)
@@ -116,7 +124,10 @@ class System(Pytree):
         later = -jnp.diff(left, axis=0, append=0.0) / left[0]
         ceiling = jnp.ones(groups) * (_MOST_CASES if population is None else population)
         sizes = jnp.ones(groups) * term(model.transmission, "sizes", 1.0)
-        return cls(model, typical, 1 - left[0], later, left / left[0], sizes, ceiling, variables)
+        ratios = jnp.asarray(term(model.reporting, "stream_ratio", np.zeros(0)))[:, None]
+        ratios *= term(model.reporting, "stream_scales", 1.0) * jnp.ones(groups)
+        delays = delay_weights(model, typical) if len(ratios) else jnp.zeros(0)
+        return cls(model, typical, 1 - left[0], later, left / left[0], sizes, ceiling, delays, ratios, variables)
 
     def periods(self, edges: Array) -> Period:
         """Equation 3's known terms, for the periods between `edges`."""
@@ -137,7 +148,9 @@ class System(Pytree):
         weight = jnp.ones(len(widths))
         if (reporting := self.model.reporting) is not None and reporting.weekdays is not None:
             weight = 7 * jax.nn.softmax(reporting.weekdays)[jnp.floor(middles / reporting.day).astype(int) % 7]
-        return Period(widths / self.typical, background, known, weight)
+        drift = jax.vmap(partial(Drift.of, self.model, self.variables))(widths, widths / self.typical)
+        jump = None if part is None or part.jump_rate is None else -jnp.expm1(-part.jump_rate * widths)
+        return Period(widths / self.typical, background, known, weight, drift, jump)
 
     def steady(self, cases: Array) -> Pool:
         """The pool after a long run of periods with these cases."""
@@ -235,7 +248,23 @@ class System(Pytree):
         return due * jnp.log1p(clustering) / clustering / (1 - term(self.model.reporting, "unseen"))
 
 
-def lags_of(model: Model) -> int:
+def delay_weights(model: Model, typical: Array) -> Array:
+    """Shape (further streams, lags + 1): the weight of each period's cases, from the oldest to the next period's.
+
+    The delay plus one period is lognormal. A case falls evenly within its period, so the weights are second
+    differences of the expected excess of that time over each whole number of periods.
+    """
+    part: Any = model.reporting
+    mean = jax.nn.softplus(_SHARPNESS * (1 + part.stream_delay / typical))[:, None] / _SHARPNESS + TINY
+    spread = jnp.asarray(part.stream_spread)[:, None]
+    steps = np.arange(1, _lags(model) + 1)
+    upper = jnp.log(mean / steps) / spread + spread / 2
+    excess = jnp.hstack([mean, mean * ndtr(upper) - steps * ndtr(upper - spread)])
+    beyond = jnp.pad(-jnp.diff(excess, axis=1), [(0, 0), (1, 0)], constant_values=1.0)
+    return jnp.maximum(-jnp.diff(beyond, axis=1, append=0.0), 0.0)[:, ::-1]
+
+
+def _lags(model: Model) -> int:
     """How many periods the kernel reaches."""
     return term(model.transmission, "lags", Transmission.lags)
 

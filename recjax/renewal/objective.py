@@ -97,6 +97,9 @@ class RenewalObjective(Objective):
     def log_prior(self, x: Array) -> Array:
         return super().log_prior(x) + self.default.log_density(self.mapping, x)
 
+    def recentred(self, key: Array, x: Array) -> RenewalObjective:
+        return super().recentred(key, x)._replace(default=self.default.recentred(key, self.mapping, x))
+
     def prior_at(self, x: Array) -> Array:
         return in_batches(self._rows, x[None], _LANES)[1][0]
 

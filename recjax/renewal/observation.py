@@ -14,14 +14,12 @@ from scipy import special
 from recjax.core import fast_log
 from recjax.core.elementary import kept
 from recjax.engine.binned.observation import negative_binomial
-from recjax.model import Model
 from recjax.model.variation import term
 from recjax.renewal.latent import POOL, SLOW, START, Latent
-from recjax.renewal.model import TINY, Period, Pool, System, bounded_exp, lags_of
+from recjax.renewal.model import TINY, Period, Pool, System, bounded_exp
 
 TAIL = 3.0  # of the outliers' Lomax law: the least whole number at which they have a variance
 JUMP = 0.5  # the variance of a jump in log transmission: a halving or a doubling is one standard deviation
-_SHARPNESS = 8.0  # of the smooth floor that keeps a stream's lead below one period
 _FARTHEST = 25.0  # standard deviations, beyond which a normal probability would underflow
 
 
@@ -121,8 +119,8 @@ def jumps_of(system: System, period: Period, stream: int) -> list[Jump]:
     found = []
     if (chance := term(system.model.reporting, "shift", None)) is not None:
         found.append(Jump(f"ratio {stream}" if stream else POOL, chance, START))
-    if (rate := term(system.model.transmission, "jump_rate", None)) is not None and not stream:
-        found.append(Jump(SLOW, -jnp.expm1(-rate * period.width * system.typical), JUMP))
+    if period.jump is not None and not stream:
+        found.append(Jump(SLOW, period.jump, JUMP))
     return found
 
 
@@ -146,7 +144,7 @@ def expectation(system: System, pool: Pool, latent: Latent, now: Period, ahead: 
 
     assert pool.history is not None
     index = stream - 1
-    weights = delay_weights(system.model, system.typical)[index][:, None]
+    weights = system.delays[index][:, None]
     coming = weights[-1] * outlook.mean / ahead.width
     linked = jnp.sum(weights[:-1] * system.left[::-1] * pool.history, axis=0)
     factor = bounded_exp(system.variables.total(latent, [POOL]))
@@ -154,28 +152,6 @@ def expectation(system: System, pool: Pool, latent: Latent, now: Period, ahead: 
     slopes: dict[str, Any] = {name: slope * coming / cases for name, slope in outlook.slopes.items()}
     slopes[POOL] += factor * linked / cases
     own = [f"ratio {stream}", f"step {stream}"]
-    mean = now.width * ratios(system)[index] * bounded_exp(system.variables.total(latent, own)) * cases
+    mean = now.width * system.ratios[index] * bounded_exp(system.variables.total(latent, own)) * cases
     noise = 1 / mean + part.stream_clustering[index] / cases + part.stream_error[index] ** 2
     return Expectation(mean, slopes | dict.fromkeys(own, 1.0), 0 * mean, noise)
-
-
-def ratios(system: System) -> Array:
-    """Shape (further streams, groups): the usual report for each of the first stream."""
-    part: Any = system.model.reporting
-    return jnp.asarray(part.stream_ratio)[:, None] * term(part, "stream_scales", 1.0) * jnp.ones(len(system.sizes))
-
-
-def delay_weights(model: Model, typical: Array) -> Array:
-    """Shape (further streams, lags + 1): the weight of each period's cases, from the oldest to the next period's.
-
-    The delay plus one period is lognormal. A case falls evenly within its period, so the weights are second
-    differences of the expected excess of that time over each whole number of periods.
-    """
-    part: Any = model.reporting
-    mean = jax.nn.softplus(_SHARPNESS * (1 + part.stream_delay / typical))[:, None] / _SHARPNESS + TINY
-    spread = jnp.asarray(part.stream_spread)[:, None]
-    steps = np.arange(1, lags_of(model) + 1)
-    upper = jnp.log(mean / steps) / spread + spread / 2
-    excess = jnp.hstack([mean, mean * ndtr(upper) - steps * ndtr(upper - spread)])
-    beyond = jnp.pad(-jnp.diff(excess, axis=1), [(0, 0), (1, 0)], constant_values=1.0)
-    return jnp.maximum(-jnp.diff(beyond, axis=1, append=0.0), 0.0)[:, ::-1]

@@ -38,7 +38,7 @@ class Future(NamedTuple):
 
 def forward(keys: Array, system: System, state: State, future: Future) -> Drawn:
     """A path for each key, on a first axis. `due` also has an entry for the start."""
-    streams = 1 + sum(name.startswith("ratio") for name in system.variables.own)
+    streams = 1 + len(system.ratios)
     now = system.periods(future.edges)._replace(change=future.change)
     ahead = periods_after(system, future.edges)
     if future.change is not None:

@@ -98,6 +98,11 @@ class DefaultPrior(NamedTuple):
         rates = self.busy * jnp.ones(max(group_count(mapping.template), 1))
         return x + scaling * jnp.log(mapping.to_model(x * (1 - scaling)).productivity(rates)).mean()
 
+    def recentred(self, key: Array, mapping: Unconstrained, x: Array) -> DefaultPrior:
+        """See `Objective.recentred`."""
+        offsets = jax.random.normal(key, x.shape) / jnp.where(self.precision > 0, self.precision, 1.0)
+        return self._replace(centre=self.sheared(mapping, x) + offsets)
+
     def log_density(self, mapping: Unconstrained, x: Array) -> Array:
         """On the unconstrained scale: normal, or for the `SIZES` that of the log of a gamma variable."""
         offsets = self.sheared(mapping, x) - self.centre

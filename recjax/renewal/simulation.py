@@ -83,9 +83,7 @@ def advance(system: System, world: World, key: Array, row: Row) -> tuple[World, 
             log_r = system.outlook(pool, latent, row.now).log_r
             pool, _ = system.after(pool, latent, row.now, cases, pool.traced * (1 - expected.slopes[BACKGROUND]))
             latent = latent._replace(own=latent.own * (1 - variables.weights({POOL: 1.0}).own))
-            latent = _drifted(
-                keys[0], latent, Drift.of(system.model, variables, row.now.width * system.typical, row.now.width)
-            )
+            latent = _drifted(keys[0], latent, row.now.drift)
         reports.append(report)
     return World(pool, latent), Drawn(jnp.stack(reports), log_r, system.still_due(pool, latent, row.now))
 

@@ -68,8 +68,9 @@ def track(model: Model, counts: Counts) -> Track:
         state, done = step(wider, state._replace(belief=_with_copy(state.belief, size, kept)), row)
         return state, (done, state)
 
+    drifting = rows._replace(now=rows.now._replace(drift=wider.periods(jnp.asarray(counts.edges)).drift))
     first = State(pool, _with_copy(belief, size, kept))
-    return Track(system, rows, *modes.scan(advance, first, rows)[1])
+    return Track(system, rows, *modes.scan(advance, first, drifting)[1])
 
 
 def moments(found: Track) -> tuple[Moments, Moments]:

@@ -18,7 +18,8 @@ from recjax.data import Counts, Events, Outcome, Sequences, unlabelled
 from recjax.engine.host import in_float64
 from recjax.errors import InputError, RecjaxWarning, warn
 from recjax.fitting.dispatch import fit as fit_again
-from recjax.fitting.posterior import solve
+from recjax.fitting.objective import Objective, Options
+from recjax.fitting.posterior import solve, solved
 from recjax.fitting.result import Fit, data_of
 from recjax.model import Model, held_entries, patterns, with_values
 from recjax.renewal.simulation import simulate_counts
@@ -89,7 +90,15 @@ def bootstrap(key: Array, fit: Fit, replicates: int = 999, *, data: Any = None, 
     like = like._replace(groups=data.groups, time_unit=data.time_unit) if isinstance(like, Counts) else like
 
     def replicate(key: Array, model: Model, null: Model, hawkes: Array, capacity: int | None) -> dict[str, Any]:
-        found = _resampled(key, select(hawkes == 1, null, model), like, model, fixed, keywords, capacity)
+        def change(objective: Objective) -> Objective:
+            """The test against Hawkes keeps the priors under which its statistic was found."""
+            moved = objective.recentred(jax.random.fold_in(key, 1), objective.mapping.to_vector(model))
+            return select(hawkes == 1, objective, moved)
+
+        source = select(hawkes == 1, null, model)
+        found = _resampled(
+            key, source, like, model, fixed, keywords, capacity, change if fit.estimator == "MAP" else None
+        )
         return {name: value for name, value in found.items() if name != "likelihood_ratio" or fit.hawkes_test}
 
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RecjaxWarning):
@@ -153,7 +162,14 @@ def bootstrapped(
 
 
 def _resampled(
-    key: Array, model: Model, like: Any, form: Model, fixed: Any, options: Mapping[str, Any], capacity: Any
+    key: Array,
+    model: Model,
+    like: Any,
+    form: Model,
+    fixed: Any,
+    options: Mapping[str, Any],
+    capacity: Any,
+    change: Any = None,
 ) -> dict[str, Any]:
     """One simulation of `model` in the windows of `like`, and its fit."""
     if np.ndim(like.start):
@@ -161,7 +177,7 @@ def _resampled(
         data, outcome = jax.vmap(lambda key, one: _simulated(key, model, one, capacity))(keys, like)
     else:
         data, outcome = _simulated(key, model, like, capacity)
-    solution = solve(data, form, fixed=fixed, **options)
+    solution = solved(data, form, Options(fixed, **options), change)
     found = {"estimate": solution.params, "outcome": jnp.max(outcome), "status": solution.status}
     found["identified"] = solution.identified
     found["likelihood_ratio"] = solution.likelihood_ratio
@@ -223,10 +239,10 @@ def _warnings(fit: Fit, done: Study) -> list[str]:
     found = ["The fit is not identified, and then a bootstrap is no better than its intervals."] * bool(
         fit.unidentified
     )
-    if fit.method == "renewal" or fit.details.get("priors"):
+    if fit.maximum is not None and any(map(callable, fit.maximum.objective.priors.values())):
         found.append(
-            "The fit is a MAP. Its priors hold the refits together, so the bootstrap's intervals are too narrow "
-            "where the data say little. Take intervals from the fit or from recjax.sample."
+            "A prior that is no (median, standard deviation) pair holds the refits together, so the bootstrap's "
+            "intervals are too narrow where the data say little. Take intervals from recjax.sample."
         )
     if trouble := {name: count for name, count in done.counts.items() if count and name != "ok"}:
         listed = ", ".join(f"{count:,} {name}" for name, count in trouble.items())

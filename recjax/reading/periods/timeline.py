@@ -248,9 +248,9 @@ def before_strays(values: np.ndarray) -> float | None:
     gaps = np.diff(days)
     for last in range(max(len(days) - 1 - _MOST_STRAYS, _RECENT - 1), len(days) - 1):
         first = last + 1 - _RECENT
-        if last == len(days) - 2 and gaps[last] > days[last] - days[0]:
-            return float(days[last])
         few = rows[last + 1 :].sum() <= max(2, np.median(rows[first : last + 1]) / 5)
+        if few and last == len(days) - 2 and gaps[last] > days[last] - days[0]:
+            return float(days[last])
         since = min(first, max(int(np.searchsorted(days, days[last] - 3 * gaps[last])) - 1, 0))
         unusual = gaps[last] > 2 * gaps[since:last].max()  # longer than weekends and other breaks
         if few and unusual and _chance_of_silence(gaps[: last + 1], rows[1 : last + 1]) < _IMPLAUSIBLE:
