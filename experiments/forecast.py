@@ -13,12 +13,12 @@ from recjax.core import devices
 from recjax.core.files import as_text, write_csv
 from recjax.data import clock
 from recjax.data.projection import in_degrees
-from recjax.forecasting.forecast import first_periods
+from recjax.forecasting.forecast import LEVELS, first_periods
 from recjax.forecasting.hubs import check_label, period_ends
 from recjax.job import Job
 from recjax.job.hub import Hub
 from recjax.model.patterns import cell_centres
-from recjax.report import Report, figure, forecasts
+from recjax.report import Report, figure, forecasts, submission
 from recjax.report.events import CLEAR_FAILURE
 from recjax.report.fits import add_estimates, p_value
 from recjax.report.maps import draw_cells
@@ -43,23 +43,28 @@ def run(job: Job) -> Report:
     saved = None if config.saved is None else job.saved_fit(str(config.saved))
     if saved is not None and job.options("sample"):
         raise rj.InputError("A saved fit holds no density to sample. Leave out saved= or sample=.")
-    data = job.data(saved)
+    data = job.data(saved) if hub is None else hub.targets.read(saved)
     if np.ndim(data.start):
         raise rj.InputError(
             "A forecast is of one series. Choose it with data.where, and give the fit to all as saved=."
         )
     scenario = _scenario(config.scenario)
     renewal = {"method": "renewal"} if scenario and isinstance(data, rj.Counts) and config.fit.method is None else {}
-    date, further = config.reference_date, 0
+    date = config.reference_date
+    steps = further = 0
+    counted = True
     if hub is not None:
         if scenario or period or not isinstance(data, rj.Counts):
             raise rj.InputError("A hub takes counts, in its own periods. Leave out scenario= and period=.")
-        one, further = hub.round(data)
-        date = one.date
+        one, steps, further = hub.round(data)
+        date = max(one.zero, period_ends(data.edges, data.time_unit, data.origin)[-1])
+        counted = (data.streams or ())[0] not in hub.targets.wholes
+        if threshold is not None and not counted:
+            raise rj.InputError("threshold is a number of cases, and this hub has no counts. Leave it out.")
     fit = saved or job.fit(data, None, **renewal)
     fit.save(job.folder / "fit.json")
     draws = job.sample(fit)
-    horizon += _periods_before(date, data, period)
+    horizon = max(horizon + _periods_before(date, data, period), steps)
     with job.progress("Forecasting"):
         ahead = rj.forecast(
             job.key,
@@ -71,25 +76,70 @@ def run(job: Job) -> Report:
             cells=job.number("cells", whole=True),
             scenario=scenario,
         )
-        now = forecasts.nowcast_of(job.key, draws or fit, fit.model, data)
+        now = forecasts.nowcast_of(job.key, draws or fit, fit.model, data) if counted else None
         seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
-        written = None if hub is None else hub.write(one, draws or fit, seen, ahead)
-    each = ahead = first_periods(ahead, horizon)
+        found = None if hub is None else hub.submission(one, draws or fit, seen, ahead)
+    ahead = first_periods(ahead, horizon)
     streams = getattr(seen, "streams", None) or ()
     target = as_text(streams[0]) if streams and target == "inc cases" else target
-    table = ahead.to_hubverse(location, target, reference_date=date)
-    write_csv(job.folder / "forecast.csv", table)
+    first = ahead if found is None or counted else found.streams[streams[0]].within(ahead.edges)
+    write_csv(job.folder / "forecast.csv", first.to_hubverse(location, target, reference_date=date))
+    if ahead.baseline is not None:
+        write_csv(job.folder / "baseline.csv", ahead.baseline.to_hubverse(location, target, reference_date=date))
 
     report = Report(f"Forecast from {Path(str(config.data.path)).name}")
-    nouns = [name if hub is None else hub.noun(one, name) for name in streams]
-    forecasts.speak_of(report, seen, nouns[0] if nouns else None)
+    forecasts.speak_of(report, seen, found and found.noun(streams[0]))
     report.period = "period" if period else report.period
-    names = tuple(hub.names.get(group, group) for group in seen.groups) if hub else None
-    report.names = hub.names if hub else {}
+    report.names = hub.targets.names if hub else {}
+    names = tuple(report.names.get(group, group) for group in seen.groups) if hub else None
     recent = forecasts.recent(seen, ahead)
-    ahead, past, drawn = each.of(), forecasts.total(recent), now and forecasts.in_periods_of(now, seen, recent)
-    if threshold is None:
-        threshold = _latest(past, drawn, ahead)
+    drawn = now and forecasts.in_periods_of(now, seen, recent)
+    if config.saved is not None:
+        _note_saved(report, fit, data, str(config.saved))
+    if isinstance(data, rj.Events) and (p := rj.rescale(fit.model, fit.aligned(data)).p_value) < CLEAR_FAILURE:
+        report.warn(
+            f"The model fails a residual check on these data ({p_value(p)}), so the intervals may be too narrow."
+        )
+    lines = []
+    if counted:
+        lines = _add_cases(report, recent, drawn, ahead, threshold)
+        if now is not None:
+            report.summary.append(so_far := forecasts.add_nowcast(report, seen, now))
+        _add_table(report, ahead.of())
+        _add_totals(report, ahead.of(), scenario)
+    if ahead.map is not None:
+        _add_map(report, fit, ahead, job.folder / "forecast_map.csv")
+    if found is None:
+        for name, stream in zip(streams[1:], getattr(seen, "further", None) or (), strict=True):
+            forecasts.add_stream(report, name, seen, ahead, stream.proportion)
+    else:
+        lines += (leads := submission.add_streams(report, found, counted, ahead.edges))
+        report.lead = " ".join([report.lead, *leads]).strip()
+        submission.add_derived(report, found)
+    if fit.method == "renewal" and isinstance(seen, rj.Counts):
+        add_reproduction(report, fit, seen, job.folder / "reproduction.csv", draws, names)
+    if now is not None:
+        report.lead = f"{so_far} {report.lead}"
+    if counted and ahead.groups is not None:
+        report.section("Each group")
+        forecasts.add_group_fans(report, recent, drawn, ahead, names)
+    _add_limits(report, fit, data, nowcast=now is not None or (not counted and seen.reports is not None))
+    report.place_notes()
+    add_estimates(report, fit)
+    if draws is not None:
+        add_posterior(report, draws, job.folder / "draws.csv")
+    report.summary += [*lines, f"Quantiles: {job.folder / 'forecast.csv'}"]
+    if hub is not None and found is not None:
+        report.summary += hub.write(found)
+    return report
+
+
+def _add_cases(
+    report: Report, recent: rj.Counts, drawn: rj.Forecast | None, each: rj.Forecast, given: float | None
+) -> list[str]:
+    """The total's lead, figure and result, with the chance of more than a `given` count. It returns lines to print."""
+    ahead = each.of()
+    threshold = _latest(forecasts.total(recent), drawn, ahead) if given is None else given
     ends, chances = period_ends(ahead.edges[1:], ahead.time_unit, ahead.origin).tolist(), ahead.exceedance(threshold)
     low, median, high = ahead.quantile([0.05, 0.5, 0.95])
     lines = [
@@ -98,57 +148,22 @@ def run(job: Job) -> Report:
         for i, end in enumerate(ends)
     ]
     report.lead = f"In the next {report.period}, {lines[0]}."
-    if config.threshold is None:
+    if given is None:
         report.notes.append(
-            f"The threshold of {threshold:,g} is the latest {'nowcast' if now else 'count'}; threshold= changes that."
-        )
-    if config.saved is not None:
-        _note_saved(report, fit, data, str(config.saved))
-    if isinstance(data, rj.Events) and (p := rj.rescale(fit.model, fit.aligned(data)).p_value) < CLEAR_FAILURE:
-        report.warn(
-            f"The model fails a residual check on these data ({p_value(p)}), so the intervals may be too narrow."
+            f"The threshold of {threshold:,g} is the latest {'nowcast' if drawn else 'count'}; threshold= changes that."
         )
     report.section("The forecast")
-    forecasts.add_fan(report, recent, drawn, each, None if config.threshold is None else threshold)
-    if now is not None:
-        report.summary.append(so_far := forecasts.add_nowcast(report, seen, now))
-    _add_table(report, ahead, ends, threshold)
-    _add_totals(report, ahead, ends[-1], scenario)
-    if each.map is not None:
-        _add_map(report, fit, each, job.folder / "forecast_map.csv")
-    for name, noun, stream in zip(streams[1:], nouns[1:], getattr(seen, "further", None) or (), strict=True):
-        forecasts.add_stream(report, name, noun, seen, each, stream.proportion)
-    if fit.method == "renewal" and isinstance(seen, rj.Counts):
-        add_reproduction(report, fit, seen, job.folder / "reproduction.csv", draws, names)
-    if now is not None:
-        report.lead = f"{so_far} {report.lead}"
-    if each.groups is not None:
-        report.section("Each group")
-        forecasts.add_group_fans(report, recent, drawn, each, names)
-    _add_limits(report, fit, data, nowcast=now is not None)
-    report.place_notes()
-    add_estimates(report, fit)
-    if draws is not None:
-        add_posterior(report, draws, job.folder / "draws.csv")
-    report.summary += [f"{report.period.title()} {line}" for line in lines[:12]] + [
-        f"Quantiles: {job.folder / 'forecast.csv'}"
-    ]
-    if written is not None:
-        report.summary.append(f"Submission: {written}")
-    if each.baseline is not None:
-        baseline = each.baseline.to_hubverse(location, target, reference_date=date)
-        write_csv(job.folder / "baseline.csv", baseline)
-    levels = table["output_type_id"].unique()
+    forecasts.add_fan(report, recent, drawn, each, given)
     report.result["forecast"] = {
         "edges": ahead.edges,
         "period_ends": ends,
         "mean": ahead.mean,
-        "levels": levels,
-        "quantiles": ahead.quantile(levels).T,
+        "levels": LEVELS,
+        "quantiles": ahead.quantile(LEVELS).T,
         "threshold": threshold,
         "exceedance": chances,
     }
-    return report
+    return [f"{report.period.title()} {line}" for line in lines[:12]]
 
 
 def _latest(past: rj.Counts, drawn: rj.Forecast | None, ahead: rj.Forecast) -> float:
@@ -159,7 +174,8 @@ def _latest(past: rj.Counts, drawn: rj.Forecast | None, ahead: rj.Forecast) -> f
     return float(np.append(0.0, latest[~np.isnan(latest)])[-1])
 
 
-def _add_table(report: Report, ahead: rj.Forecast, ends: list[Any], threshold: float) -> None:
+def _add_table(report: Report, ahead: rj.Forecast) -> None:
+    ends, threshold = (report.result["forecast"][key] for key in ("period_ends", "threshold"))
     bands = ahead.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).T
     rows = zip(ends, bands, ahead.exceedance(threshold), strict=True)
     levels = ["5%", "25%", "Median", "75%", "95%"]
@@ -197,8 +213,9 @@ def _scenario(given: Any) -> dict[Any, float] | None:
     return dict(pairs)
 
 
-def _add_totals(report: Report, ahead: rj.Forecast, end: Any, scenario: Any) -> None:
+def _add_totals(report: Report, ahead: rj.Forecast, scenario: Any) -> None:
     """The cases over the whole horizon, those that a scenario spares, and the chance that the outbreak is over."""
+    end = report.result["forecast"]["period_ends"][-1]
 
     def said(name: str, samples: np.ndarray) -> str:
         low, median, high = report.result.setdefault("totals", {})[name] = np.quantile(

@@ -15,6 +15,7 @@ target: inc cases
 reference_date: null  # the last day of the period with horizon 0 in forecast.csv; with groups, by default the first
 hub: null  # a hubverse hub's folder: read its target data, and write a round's file as its tasks.json asks
 team: null  # the team and model that name that file, such as ABC-recjax
-change_thresholds: [[0.3, 1.7], [0.5, 3], [0.7, 4], [1, 5]]  # from horizon 0: per 100,000, not stable and large
+horizon_zero: null  # days from a hub's round date to the end of its horizon 0; null takes that from tasks.json
+change_thresholds: [[0.3, 1.7], [0.5, 3], [0.7, 4], [1, 5]]  # from horizon 0: per 100,000, not stable and large; FluSight 2025-26
 cells: 50  # in space: the cells along each side of the map
 saved: null  # a fit.json to forecast from, instead of fitting

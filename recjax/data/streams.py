@@ -83,7 +83,7 @@ def joined(streams: Mapping[str, Any], proportions: Sequence[str]) -> Any:
         if one.imported is not None and np.nansum(one.imported):
             raise InputError(f"Only the first stream keeps imported cases apart. Add those of {title!r} to its counts.")
         if lost := [group for group in one.groups or () if group not in (*first.groups, first.total_name)]:
-            notes.append(f"Warning: Left out {first_few(lost)} of {title!r}, which {name!r} lacks.")
+            notes.append(f"Warning: Left out {first_few(list(map(repr, lost)))} of {title!r}, which {name!r} lacks.")
         values, reports = (laid(table, index, one.groups) for table in (one.values, one.reports))
         further.append(Stream(values, reports, proportion=title in proportions))
     tables_of_first = {key: laid(getattr(first, key), 0, first.groups) for key in ("values", "reports", "imported")}

@@ -2,123 +2,116 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from recjax.data import Counts
 from recjax.errors import InputError, first_few
+from recjax.forecasting.forecast import Forecast
+from recjax.forecasting.hubs import period_ends
+from recjax.forecasting.rounds import END_COLUMNS, Round, choices
 
 CHANGES = ("large_decrease", "decrease", "stable", "increase", "large_increase")
 _LEAST_CHANGE = 10  # cases, below which any change is stable
 _OUTPUT = ("output_type", "output_type_id", "value")
 
 
-class Paths(NamedTuple):
-    """A stream's sample paths by location, each of shape (paths, periods). `ends` are those periods' last days."""
+class Series(NamedTuple):
+    """A stream in a hub's units, whose groups are the hub's locations. `paths` run from the last reports on.
 
-    ends: list[str]
-    of: dict[str, np.ndarray]
+    `whole` stands for everyone, such as 100 in a percentage. It is None for counts.
+    """
 
+    past: Counts
+    paths: Forecast
+    whole: float | None = None
 
-class Round(NamedTuple):
-    """One round of a hub. `column` is the task id that holds its `date`."""
+    @property
+    def ends(self) -> list[str]:
+        """The last day of each period of the paths."""
+        return period_ends(self.paths.edges[1:], self.paths.time_unit, self.paths.origin).tolist()
 
-    column: str
-    date: str
-    tasks: list[dict[str, Any]]
+    def places(self, task: Mapping[str, Any]) -> list[str]:
+        """Those that a task asks for, and that have paths."""
+        return [place for place in choices(task["task_ids"], "location") if place in (self.paths.groups or ())]
 
-    @classmethod
-    def of(cls, config: Mapping[str, Any], after: str, date: str | None = None) -> Round:
-        """The round of this `date`, or else the first one `after` a day."""
-        found: dict[str, Round] = {}
-        for each in config["rounds"]:
-            for task in each["model_tasks"] if each["round_id_from_variable"] else ():
-                for day in choices(task["task_ids"], each["round_id"]):
-                    found.setdefault(day, cls(each["round_id"], day, [])).tasks.append(task)
-        if not found:
-            raise InputError("recjax writes rounds that are named by a date, and tasks.json has none.")
-        if (chosen := date or min((day for day in found if day > after), default=None)) not in found:
-            wanted = f"on {date}" if date else f"after the data, which end on {after}"
-            raise InputError(f"The hub has no round {wanted}. Its rounds run from {min(found)} to {max(found)}.")
-        for target in (one := found[str(chosen)]).targets():
-            one.settled(*target)
-        return one
+    def during(self, place: str, days: Sequence[str]) -> np.ndarray:
+        """A place's paths in the periods that end on these days."""
+        own = self.paths.samples[..., (self.paths.groups or ()).index(place)]
+        return own[:, list(map(self.ends.index, days))]
 
-    def targets(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-        """Each target's metadata, with its task."""
-        return ((about, task) for task in self.tasks for about in task["target_metadata"])
-
-    def season(self) -> list[str]:
-        """The periods among which the peak is sought. It is empty unless this round lies in or shortly before them."""
-        for about, task in self.targets():
-            if about["target_type"] == "date" and "pmf" in task["output_type"]:
-                days = sorted(choices(task["output_type"]["pmf"], "output_type_id"))
-                if pd.Timestamp(days[0]) - pd.DateOffset(months=3) <= pd.Timestamp(self.date) <= pd.Timestamp(days[-1]):
-                    return days
-        return []
-
-    def horizons(self) -> set[int]:
-        """All that any target asks for, and 0."""
-        return {0, *(step for task in self.tasks for step in choices(task["task_ids"], "horizon"))}
-
-    def settled(self, about: Mapping[str, Any], task: Mapping[str, Any]) -> dict[str, Any]:
-        """The task ids that all rows of a target share."""
-        found, ids = {self.column: self.date} | (about["target_keys"] or {}), task["task_ids"]
-        for name in ids.keys() - {*found, "location", "horizon", "target_end_date"}:
-            if len(allowed := choices(ids, name)) > 1:
-                raise InputError(f"The hub asks for forecasts by {name!r}, which recjax cannot write.")
-            found |= {name: allowed[0]} if allowed else {}
-        return found
+    def within(self, edges: np.ndarray) -> Forecast:
+        """The paths between some of their edges."""
+        first = int(np.searchsorted(self.paths.edges, edges[0]))
+        return dataclasses.replace(self.paths, edges=edges, samples=self.paths.samples[:, first:][:, : len(edges) - 1])
 
 
-def choices(parent: Mapping[str, Any], name: str) -> list[Any]:
-    """The required and the optional values of a task id or an output type id."""
-    given = parent.get(name) or {}
-    return [*(given.get("required") or ()), *(given.get("optional") or ())]
+class Submission(NamedTuple):
+    """A checked `table`, and what it was made from. `targets` has the kind and the rows of each that it holds."""
+
+    round: Round
+    streams: Mapping[str, Series]
+    people: Mapping[str, float]
+    table: pd.DataFrame
+    targets: dict[str, tuple[str, pd.DataFrame]]
+    lacking: list[str]
+
+    def noun(self, name: str) -> str:
+        """What the hub calls a target."""
+        return next((about["target_name"] for about, _ in self.round.targets() if about["target_id"] == name), name)
 
 
 def submission(
-    one: Round, streams: Mapping[str, Paths], people: Mapping[str, float], thresholds: Sequence[Sequence[float]]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The checked table, and the targets that it lacks. The peak and the change are those of the first stream.
+    one: Round, streams: Mapping[str, Series], people: Mapping[str, float], thresholds: Sequence[Sequence[float]]
+) -> Submission:
+    """The round's table. The peak and the change are those of the first stream.
 
     `thresholds` has, from horizon 0 on, the changes per 100,000 `people` that end "stable" and that start "large".
     """
     tables: list[pd.DataFrame] = []
-    lacking, first = [], next(iter(streams.values()))
+    targets: dict[str, tuple[str, pd.DataFrame]] = {}
+    first = next(iter(streams.values()))
     for about, task in one.targets():
         name, kinds = about["target_id"], task["output_type"]
         if name in streams and about["is_step_ahead"]:
-            rows = _ahead(one, task, streams[name])
-        elif set(choices(kinds.get("pmf", {}), "output_type_id")) == set(CHANGES) and people:
-            rows = _changes(one, task, first, people, thresholds)
+            kind, rows = "stream", _ahead(one, task, streams[name])
+        elif set(choices(kinds.get("pmf", {}), "output_type_id")) == set(CHANGES) and first.whole is None:
+            kind, rows = "change", _changes(one, task, first, people, thresholds)
         elif "peak" in name and not about["is_step_ahead"] and one.season():
-            rows = _peaks(one.season(), task, first, about["target_type"] == "date")
+            when = about["target_type"] == "date"
+            kind, rows = "peak week" if when else "peak size", _peaks(one.season(), task, first, when)
         else:
-            rows = iter(())
+            continue
         if parts := [pd.DataFrame(one.settled(about, task) | part) for part in rows]:
             tables.append(_numbered(pd.concat(parts), task, sum(map(len, tables))))
-        else:
-            lacking.append(name)
+            targets[name] = kind, pd.concat([*targets.get(name, ())[1:], tables[-1]])
+    lacking = [*dict.fromkeys(about["target_id"] for about, _ in one.targets() if about["target_id"] not in targets)]
     if not tables:
         raise InputError(f"The data give none of the hub's targets, {first_few(lacking)}, in its locations.")
     columns = [*dict.fromkeys(name for task in one.tasks for name in task["task_ids"]), *_OUTPUT]
     table = pd.concat(tables, ignore_index=True).reindex(columns=columns)
     table = table.astype({"horizon": "Int64"}) if "horizon" in table else table
     check(table, one)
-    return table, lacking
+    return Submission(one, streams, people, table, targets, lacking)
 
 
-def _steps(one: Round, task: Mapping[str, Any], paths: Paths) -> Iterator[tuple[dict[str, Any], np.ndarray, int]]:
+def _steps(one: Round, task: Mapping[str, Any], series: Series) -> Iterator[tuple[dict[str, Any], np.ndarray, int]]:
     """Each location's and horizon's task ids, the location's paths, and the position of the period in them."""
-    ids, zero = task["task_ids"], paths.ends.index(one.date)
-    for place in (place for place in choices(ids, "location") if place in paths.of):
+    ids, ends = task["task_ids"], series.ends
+    zero, dated = ends.index(one.zero), [name for name in END_COLUMNS if choices(ids, name)]
+    for place in series.places(task):
+        values = series.during(place, ends)
         for step in (step for step in choices(ids, "horizon") if zero + step >= 0):
-            own = {"location": place, "horizon": step, "target_end_date": paths.ends[zero + step]}
-            if "target_end_date" not in ids or own["target_end_date"] in choices(ids, "target_end_date"):
-                yield own, paths.of[place], zero + step
+            if all(ends[zero + step] in choices(ids, name) for name in dated):
+                yield (
+                    {"location": place, "horizon": step} | dict.fromkeys(dated, ends[zero + step]),
+                    values,
+                    zero + step,
+                )
 
 
 def _summaries(task: Mapping[str, Any], values: np.ndarray) -> Iterator[dict[str, Any]]:
@@ -144,32 +137,33 @@ def _shares(names: Sequence[str], chosen: np.ndarray) -> dict[str, Any]:
     return {"output_type": "pmf", "output_type_id": list(names), "value": (counts / counts.sum()).astype(object)}
 
 
-def _ahead(one: Round, task: Mapping[str, Any], paths: Paths) -> Iterator[dict[str, Any]]:
-    return (own | rows for own, values, at in _steps(one, task, paths) for rows in _summaries(task, values[:, at]))
+def _ahead(one: Round, task: Mapping[str, Any], series: Series) -> Iterator[dict[str, Any]]:
+    return (own | rows for own, values, at in _steps(one, task, series) for rows in _summaries(task, values[:, at]))
 
 
 def _changes(
     one: Round,
     task: Mapping[str, Any],
-    paths: Paths,
+    series: Series,
     people: Mapping[str, float],
     thresholds: Sequence[Sequence[float]],
 ) -> Iterator[dict[str, Any]]:
-    for own, values, at in _steps(one, task, paths):
-        if 0 <= (step := own["horizon"]) < min(len(thresholds), at):
+    for own, values, at in _steps(one, task, series):
+        if 0 <= (step := own["horizon"]) < min(len(thresholds), at) and own["location"] in people:
             change = values[:, at] - values[:, at - step - 1]
             size = np.searchsorted(thresholds[step], abs(change) * 1e5 / people[own["location"]], "right")
             yield own | _shares(CHANGES, 2 + np.sign(change).astype(int) * size * (abs(change) >= _LEAST_CHANGE))
 
 
-def _peaks(season: list[str], task: Mapping[str, Any], paths: Paths, when: bool) -> Iterator[dict[str, Any]]:
-    if not set(season) <= set(paths.ends):
+def _peaks(season: list[str], task: Mapping[str, Any], series: Series, when: bool) -> Iterator[dict[str, Any]]:
+    if not set(season) <= set(series.ends):
         return
-    at, random = [paths.ends.index(day) for day in season], np.random.default_rng(0)
-    for place in (place for place in choices(task["task_ids"], "location") if place in paths.of):
-        values = paths.of[place][:, at]
-        if when:  # counts are whole, so the noise only parts ties
-            yield {"location": place} | _shares(season, np.argmax(values + random.random(values.shape) / 2, axis=1))
+    random = np.random.default_rng(0)
+    for place in series.places(task):
+        values = series.during(place, season)
+        if when:  # the noise only parts ties
+            highest = values == values.max(axis=1, keepdims=True)
+            yield {"location": place} | _shares(season, np.argmax(highest + random.random(values.shape) / 2, axis=1))
         else:
             yield from ({"location": place} | rows for rows in _summaries(task, values.max(axis=1)))
 

@@ -94,11 +94,11 @@ class Job:
             raise rj.InputError(f"{key} must be a number {limits}; got {value!r}.")
         return float(value)
 
-    def data(self, saved: rj.Fit | None = None) -> rj.Events | rj.Counts:
-        """The file that `data.*` describes. A jitter keeps within the region of a `saved` fit."""
+    def data(self, saved: rj.Fit | None = None, table: Any = None) -> rj.Events | rj.Counts:
+        """The file that `data.*` describes, or a `table` of it. A jitter keeps within the region of a `saved` fit."""
         path, keywords = self._path(), self._keywords("data", rj.read, _NOT_FOR_READING)
         with self._in_options("data"), warnings.catch_warnings(action="ignore", category=rj.RecjaxWarning):
-            data = rj.read(path, **keywords)
+            data = rj.read(path if table is None else table, **keywords)
         if self.config.data.jitter is not None:
             if not isinstance(data, rj.Events) or data.locations is None or np.ndim(data.count):
                 raise rj.InputError(

@@ -44,9 +44,10 @@ def on_periods(path: str, counts: rj.Counts) -> tuple[np.ndarray, list[str]]:
     return found[:, 0] if by is None else found, each[0][2]
 
 
-def labels(path: str) -> dict[str, list[str]]:
-    """The distinct cells of each column."""
-    return {column.name: column.texts.tolist() for column in _open(path).columns}
+def cells(path: str, reading: dict[str, Any]) -> pd.DataFrame:
+    """The table as text, opened with the sheet and the encoding that `reading` names."""
+    table = _open(path, sheet=reading.get("sheet"), encoding=reading.get("encoding"))
+    return pd.DataFrame({column.name: column.cells for column in table.columns})
 
 
 def versions(path: str, column: str, reading: dict[str, Any]) -> list[Any]:

@@ -29,7 +29,7 @@ def speak_of(report: Report, data: rj.Events | rj.Counts, noun: str | None = Non
         report.noun = noun or (data.streams[0] if data.streams else "cases")
 
 
-def add_stream(report: Report, name: str, noun: str, counts: rj.Counts, ahead: rj.Forecast, proportion: bool) -> None:
+def add_stream(report: Report, name: str, counts: rj.Counts, ahead: rj.Forecast, proportion: bool) -> None:
     """The figure and the table of a further stream's total."""
     past, own = recent(counts.stream(name), ahead), ahead.stream(name).of()
     if proportion:
@@ -39,18 +39,31 @@ def add_stream(report: Report, name: str, noun: str, counts: rj.Counts, ahead: r
         past = rj.Counts(
             past.edges, np.where(np.isnan(total(past).values), np.nan, shares), past.time_unit, past.origin
         )
+    add_series(report, (counts.streams or ()).index(name), name, name, total(past), own, 1.0 if proportion else None)
+
+
+def add_series(
+    report: Report, index: int, name: str, title: str, past: rj.Counts, ahead: rj.Forecast, whole: float | None
+) -> str:
+    """A section on one series of counts, or of shares of a `whole`. It returns a sentence on the next period."""
     drawing, axes = figure(height=2.8)
-    _draw(axes, time_axis(axes, past), total(past), None, own, 1.0)
-    axes.set(ylabel="Proportion" if proportion else f"Per {report.period}", ylim=(0, None))
-    report.section(noun[:1].upper() + noun[1:])
-    report.figure(f"stream_{(counts.streams or ()).index(name)}", drawing, _caption(None, own))
-    ends, form = period_ends(own.edges[1:], own.time_unit, own.origin), ".2%" if proportion else ",.0f"
-    bands = report.result.setdefault("streams", {})[name] = own.quantile([0.05, 0.5, 0.95]).T
-    rows = [
-        [end, f"{mid:{form}}", f"{low:{form}} to {high:{form}}"]
-        for end, (low, mid, high) in zip(ends, bands, strict=True)
-    ]
+    _draw(axes, time_axis(axes, past), past, None, ahead, 1.0)
+    axes.set(ylabel=unit_of(report, whole), ylim=(0, None))
+    report.section(title := title[:1].upper() + title[1:])
+    report.figure(f"stream_{index}", drawing, _caption(None, ahead))
+    ends = period_ends(ahead.edges[1:], ahead.time_unit, ahead.origin)
+    form = {None: "{:,.0f}", 1: "{:.2%}", 100: "{:.2f}%"}.get(whole, "{:,.1f}").format
+    bands = report.result.setdefault("streams", {})[name] = ahead.quantile([0.05, 0.5, 0.95]).T
+    rows = [[end, form(mid), f"{form(low)} to {form(high)}"] for end, (low, mid, high) in zip(ends, bands, strict=True)]
     report.table([f"{report.period.title()} ending", "Median", "90% interval"], rows)
+    return f"{title}, in the {report.period} to {ends[0]}: median {rows[0][1]}, 90% interval {rows[0][2]}."
+
+
+def unit_of(report: Report, whole: float | None) -> str:
+    """The label of an axis of counts, or of shares of a `whole`."""
+    if whole is None:
+        return f"Per {report.period}"
+    return {1.0: "Proportion", 100.0: "Percent"}.get(whole, f"Per {whole:,.0f}")
 
 
 def nowcast_of(key: jax.Array, fit: Any, model: rj.Model, counts: Any) -> rj.Forecast | None:
@@ -137,9 +150,14 @@ def add_fan(
 
 
 def add_group_fans(
-    report: Report, past: rj.Counts, now: rj.Forecast | None, ahead: rj.Forecast | None, names: Any = None
+    report: Report,
+    past: rj.Counts,
+    now: rj.Forecast | None,
+    ahead: rj.Forecast | None,
+    names: Any = None,
+    label: str | None = None,
 ) -> None:
-    """The same for each group, under any other `names`."""
+    """The same for each group, under any other `names`. `label` names the figure."""
 
     def draw(axes: Axes, x: Callable[..., np.ndarray], k: int) -> None:
         name = (past.groups or ())[k]
@@ -147,7 +165,7 @@ def add_group_fans(
 
     titled = past._replace(groups=names or past.groups)
     small_multiples(
-        report, "nowcast_groups" if ahead is None else "forecast_groups", titled, draw, _caption(now, ahead)
+        report, label or ("nowcast_groups" if ahead is None else "forecast_groups"), titled, draw, _caption(now, ahead)
     )
 
 

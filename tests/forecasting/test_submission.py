@@ -1,50 +1,18 @@
-"""A hub's round, from made-up paths and from one command."""
+"""A hub's round, from made-up paths."""
 
 import copy
-import json
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import recjax as rj
-from recjax.cli import main
 from recjax.forecasting.hubs import of_target, read_hub
-from recjax.forecasting.submission import CHANGES, Paths, Round, check, submission
-
-WEEKS = list(pd.date_range("2023-12-02", periods=10, freq="7D").astype(str))
-LEVELS = [0.05, 0.5, 0.95]
-
-
-def task(target, kind, outputs, ahead=True):
-    ids = {"reference_date": WEEKS, "target": [target], "location": ["US", "01", "02", "06"]}
-    ids |= {"horizon": [-1, 0, 1] if ahead else None, "target_end_date": WEEKS if ahead else None}
-    about = {"target_id": target, "target_name": f"{target} in hospital", "target_keys": {"target": target}}
-    return {
-        "task_ids": {name: {"required": None, "optional": values} for name, values in ids.items()},
-        "output_type": outputs,
-        "target_metadata": [about | {"target_type": kind, "is_step_ahead": ahead}],
-    }
-
-
-def listing(ids, **limits):
-    return {
-        "output_type_id": {"required": ids},
-        "is_required": False,
-        "value": {"type": "double", "minimum": 0, **limits},
-    }
-
-
-SAMPLES = {"type": "character", "max_length": 15, "min_samples_per_task": 20, "max_samples_per_task": 20}
-SAMPLES = {"output_type_id_params": SAMPLES | {"compound_taskid_set": ["location", "target"]}, "is_required": False}
-TASKS = [
-    task("stays", "continuous", {"quantile": listing(LEVELS), "sample": SAMPLES | {"value": {"type": "integer"}}}),
-    task("visits", "continuous", {"quantile": listing(LEVELS, maximum=1)}),
-    task("change", "ordinal", {"pmf": listing(list(CHANGES), maximum=1)}),
-    task("peak size", "continuous", {"quantile": listing(LEVELS)}, ahead=False),
-    task("peak week", "date", {"pmf": listing(WEEKS, maximum=1)}, ahead=False),
-]
-CONFIG = {"rounds": [{"round_id_from_variable": True, "round_id": "reference_date", "model_tasks": TASKS}]}
+from recjax.forecasting.rounds import Round
+from recjax.forecasting.submission import check, submission
+from recjax.job.running import CONFIGS
+from tests.hubs import CONFIG, WEEKS, series
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +20,8 @@ def written():
     """Half of the paths peak at 130 in the sixth week, and half at 100 in the fourth."""
     paths = np.tile([[10, 20, 50, 100, 108, 130, 60, 30, 20, 10], [10, 20, 50, 100, 85, 40, 30, 20, 10, 5]], (500, 1))
     one = Round.of(CONFIG, WEEKS[3])
-    return one, *submission(one, {"stays": Paths(WEEKS, {"01": 1.0 * paths})}, {"01": 1e6}, [[0.3, 1.7], [0.5, 3]])
+    found = submission(one, {"stays": series({"01": paths})}, {"01": 1e6}, [[0.3, 1.7], [0.5, 3]])
+    return one, found.table, found.lacking
 
 
 def test_each_target_follows_from_the_paths(written):
@@ -113,42 +82,26 @@ def test_other_teams_rows_are_chosen_by_target(written, tmp_path):
         of_target(table.query("target == 'visits'"), None)
 
 
-@pytest.mark.slow
-def test_one_command_writes_a_round_that_hubdata_reads(places, tmp_path):
-    hubdata, hub = pytest.importorskip("hubdata"), tmp_path / "hub"
-    for folder in ("hub-config", "target-data", "auxiliary-data"):
-        (hub / folder).mkdir(parents=True)
-    (hub / "hub-config" / "tasks.json").write_text(json.dumps(CONFIG))
-    (hub / "hub-config" / "admin.json").write_text(json.dumps({"file_format": ["csv"]}))
-    people = {
-        "location": ["01", "02", "06"],
-        "location_name": ["Avon", "Bure", "Colne"],
-        "population": [5e5, 1e6, 1.5e6],
-    }
-    pd.DataFrame(people).to_csv(hub / "auxiliary-data" / "locations.csv", index=False)
-    days = pd.Index(pd.date_range(end=WEEKS[3], periods=len(places.values), freq="7D"), name="target_end_date")
-    stays = pd.DataFrame(places.values, days, list(places.groups))
-    visits = (stays.iloc[:, :2] + 1) * np.random.default_rng(0).lognormal(0, 0.1, (len(days), 2)) / 1e4
-    parts = {"stays": stays.assign(US=stays.sum(axis=1))[10:], "visits": visits.round(4)}
-    long = [
-        part.melt(var_name="location", value_name="observation", ignore_index=False).assign(target=name)
-        for name, part in parts.items()
-    ]
-    pd.concat(long).reset_index().to_parquet(hub / "target-data" / "time-series.parquet")
+@pytest.mark.parametrize(("step", "edges"), [(0, (30, 170)), (1, (50, 300)), (2, (70, 400)), (3, (100, 500))])
+def test_the_default_thresholds_are_those_of_flusight_in_2025_26(step, edges):
+    """Its README: stable below the first rate or under 10 admissions, and large from the second rate on."""
+    thresholds = yaml.safe_load((CONFIGS / "experiment" / "forecast.yaml").read_text())["change_thresholds"]
+    config = copy.deepcopy(CONFIG)
+    config["rounds"][0]["model_tasks"][2]["task_ids"]["horizon"]["optional"] = [step]
 
-    assert (
-        main(["experiment=forecast", f"hub={hub}", "team=ABC-recjax", "paths=400", f"hydra.run.dir={tmp_path / 'run'}"])
-        == 0
-    )
-    (tmp_path / "run" / "model-output").rename(hub / "model-output")
-    assert (hub / "model-output" / "ABC-recjax" / f"{WEEKS[4]}-ABC-recjax.csv").exists()
-    table = hubdata.connect_hub(hub).get_dataset().to_table().to_pandas()
-    assert set(table["model_id"]) == {"ABC-recjax"}
-    places_of = table.groupby("target")["location"].agg(set)
-    assert places_of["visits"] == {"US", "01", "02"}
-    assert all(places_of[name] == {"US", "01", "02", "06"} for name in ("stays", "change", "peak size", "peak week"))
-    medians = table.query("output_type_id == '0.5' and location == '02' and horizon == -1").set_index("target")["value"]
-    assert medians.to_dict() == pytest.approx({"stays": stays["02"].iloc[-1], "visits": visits["02"].round(4).iloc[-1]})
-    page = (tmp_path / "run" / "report.html").read_text()
-    assert "Colne" in page and "in the last week stays in hospital are" in page
-    assert page.index("Are stays in hospital rising?") < page.index("What was read") < page.index("<h2>Estimates")
+    def category(change, people=1e7):
+        paths = np.full((50, 10), 1000) + change * (np.arange(10) == 4 + step)
+        found = submission(Round.of(config, WEEKS[3]), {"stays": series({"01": paths})}, {"01": people}, thresholds)
+        return found.targets["change"][1].set_index("output_type_id")["value"].astype(float).idxmax()
+
+    changes = [edges[0] - 1, edges[0], edges[1] - 1, edges[1]]
+    assert [category(change) for change in changes] == ["stable", "increase", "increase", "large_increase"]
+    assert [category(-change) for change in changes] == ["stable", "decrease", "decrease", "large_decrease"]
+    assert [category(change, 1e5) for change in (9, 10)] == ["stable", "large_increase"]
+
+
+def test_the_peak_week_of_a_share_is_its_highest():
+    paths = np.tile([0.01, 0.02, 0.03, 0.031, 0.03, 0.02, 0.01, 0.01, 0.01, 0.01], (1000, 1))
+    found = submission(Round.of(CONFIG, WEEKS[3]), {"visits": series({"01": paths}, 1.0)}, {"01": 1e6}, [[1, 2]])
+    assert found.targets["peak week"][1].set_index("output_type_id")["value"][WEEKS[3]] > 0.99
+    assert found.lacking == ["stays", "change"]

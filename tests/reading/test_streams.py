@@ -34,7 +34,7 @@ def test_streams_are_laid_on_the_same_weeks_and_places(hub):
 
 
 def test_what_is_left_out_is_named(hub):
-    with pytest.warns(rj.RecjaxWarning, match="Left out 09 of 'visits'"):
+    with pytest.warns(rj.RecjaxWarning, match="Left out '09' of 'visits'"):
         rj.read(pd.concat([hub, rows("visits", "09", [0.3, 0.1, 0.2, 0.5, 0.1, 0.2])]), by="location", stream="target")
     late = hub.assign(as_of=np.where(hub["target"] == "visits", "2025-06-01", "2025-02-12"))
     with pytest.warns(rj.RecjaxWarning) as caught:
