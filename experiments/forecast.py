@@ -58,7 +58,7 @@ def run(job: Job) -> Report:
             raise rj.InputError("A hub takes counts, in its own periods. Leave out scenario= and period=.")
         one, steps, further = hub.round(data)
         date = max(one.zero, period_ends(data.edges, data.time_unit, data.origin)[-1])
-        counted = (data.streams or ())[0] not in hub.targets.wholes
+        counted = any(name not in hub.targets.wholes for name in data.streams or ())
         if threshold is not None and not counted:
             raise rj.InputError("threshold is a number of cases, and this hub has no counts. Leave it out.")
     fit = saved or job.fit(data, None, **renewal)
@@ -80,7 +80,7 @@ def run(job: Job) -> Report:
         seen: Any = fit.aligned(data) if isinstance(data, rj.Counts) or fit.groups else data
         found = None if hub is None else hub.submission(one, draws or fit, seen, ahead)
     ahead = first_periods(ahead, horizon)
-    streams = getattr(seen, "streams", None) or ()
+    streams: tuple[str, ...] = getattr(seen, "streams", None) or ()
     target = as_text(streams[0]) if streams and target == "inc cases" else target
     first = ahead if found is None or counted else found.streams[streams[0]].within(ahead.edges)
     write_csv(job.folder / "forecast.csv", first.to_hubverse(location, target, reference_date=date))

@@ -81,7 +81,8 @@ class Round(NamedTuple):
         def agrees(ids: Mapping[str, Any], shift: int) -> bool:
             listed = np.array([day for name in END_COLUMNS for day in choices(ids, name)], "datetime64[D]")
             starts = zeros(choices(ids, self.column) or [self.date], shift)
-            return not listed.size or np.isin(starts[:, None] + days * np.array(choices(ids, "horizon")), listed).all()
+            wanted = starts[:, None] + days * np.array(choices(ids, "horizon"))
+            return not listed.size or bool(np.isin(wanted, listed).all())
 
         shift = next((shift for shift in _SHIFTS if all(agrees(ids, shift) for ids in tasks)), 0)
         return self._replace(zero=str(zeros([self.date], shift)[0]))

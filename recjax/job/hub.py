@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 import recjax as rj
 from recjax.core.files import write_atomically, write_csv
 from recjax.data import clock
-from recjax.errors import warn
+from recjax.errors import first_few, warn
 from recjax.forecasting.hubs import period_ends
 from recjax.forecasting.rounds import END_COLUMNS, Round, days_after
 from recjax.forecasting.submission import CHANGES, Submission, submission
@@ -61,7 +61,7 @@ class Hub:
         if (date := job.config.reference_date) is not None:
             data.setdefault("known_on" if "versions" in data else "end", Round.of(config, "", str(date)).cutoff())
         people, names = _places(path := folder / "auxiliary-data" / "locations.csv")
-        if people and "by" in data:
+        if people:
             data.setdefault("population", str(path))
         merged: Any = OmegaConf.merge(job.config, {"data": data})
         job = dataclasses.replace(job, config=merged)
@@ -69,8 +69,8 @@ class Hub:
 
     def round(self, counts: rj.Counts) -> tuple[Round, int, int]:
         """The round to write, and how many periods after the counts its horizons and its season reach."""
-        if counts.origin is None or counts.groups is None:
-            raise rj.InputError("A hub's target data need dates and locations. Set data.time and data.by.")
+        if counts.origin is None:
+            raise rj.InputError("A hub's target data need dates. Name their column in data.time.")
         days = float(np.median(np.diff(counts.edges))) * clock.SECONDS[str(counts.time_unit)] / clock.SECONDS["day"]
         end, given = _last_day(counts), self.job.config.reference_date
         one = Round.of(self.config, end, given and str(given))
@@ -165,14 +165,13 @@ def _target_data(
         data["time"] = {"end": ends[0]}
     data |= given | {"path": str(path), "sheet": None, "encoding": None}
     streams = [data["stream"]] if isinstance(data.get("stream"), str) else data.get("stream", [])
-    if lacking := [
-        name for name in [*streams, data.get("by"), data.get("count")] if name is not None and name not in list(table)
-    ]:
-        raise rj.InputError(f"{path} has no column {lacking[0]!r}. Choose from {', '.join(table)}.")
+    for key, name in [("by", data.get("by")), ("count", data.get("count")), *(("stream", name) for name in streams)]:
+        if name not in list(table) and (key != "count" or len(streams) < 2):
+            raise rj.InputError(f"data.{key} must name one of the columns of {path}: {first_few(list(table))}.")
     if not streams:
         name = next(iter(wanted)) if len(wanted) == 1 else str(job.config.target)
         table, data["stream"] = table.assign(target=name), "target"
-    elif len(streams) > 1 or streams[0] in wanted:
+    elif len(streams) > 1:
         table = table.melt(table.columns.difference(streams), streams, "target", "observation")
         data |= {"stream": "target", "count": "observation"}
     else:
@@ -181,11 +180,8 @@ def _target_data(
     if set() < (kept := wanted.keys() & set(named)) < set(named):
         data.setdefault("where", {data["stream"]: sorted(kept)})
     for name in named.unique():
-        if "count" in data:
-            rows = (named == name, data["count"])
-            table.loc[rows], wholes[name] = as_proportions(table.loc[rows], name, wanted.get(name))
-        elif wanted.get(name):
-            raise rj.InputError(f"Name the column that holds {name!r} in data.count.")
+        rows = (named == name, data["count"])
+        table.loc[rows], wholes[name] = as_proportions(table.loc[rows], name, wanted.get(name))
     return table, data, {name: whole for name, whole in wholes.items() if whole}
 
 

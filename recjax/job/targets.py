@@ -18,7 +18,6 @@ from recjax.forecasting.submission import Series
 from recjax.job import Job
 
 _RECENT = 8  # periods; a place without a report of a stream in so many is not forecast in it
-_MATCHED = 4  # periods that set the nation's scale: it drifts, but one period's is blurred by rounding
 
 
 def whole_of(about: Mapping[str, Any], task: Mapping[str, Any]) -> float | None:
@@ -38,15 +37,17 @@ def whole_of(about: Mapping[str, Any], task: Mapping[str, Any]) -> float | None:
 
 def as_proportions(cells: pd.Series, name: str, whole: float | None) -> tuple[pd.Series, float | None]:
     """A stream's cells as the reader takes them, and its whole: 1 for proportions, and None for counts."""
-    values = pd.to_numeric(cells.str.rstrip("% "), errors="coerce")
+    texts = pd.Series(cells.unique())
+    values = pd.to_numeric(texts.str.rstrip("% "), errors="coerce")
     if whole is None:
         return cells, 1.0 if (values % 1 > 0).any() and values.max() <= 1 else None
-    if (wrong := (values > whole) | cells.str.contains(r"\d,\d")).any():
+    if (wrong := (values > whole) | texts.str.contains(r"\d,\d")).any():
         raise rj.InputError(
-            f"The hub gives {name!r} out of {whole:,.0f}, but its data hold {cells[wrong].iloc[0]!r}. "
+            f"The hub gives {name!r} out of {whole:,.0f}, but its data hold {texts[wrong].iloc[0]!r}. "
             "Give plain numbers in the hub's units."
         )
-    return cells.mask(values > 0, (values / whole).map("{:.9f}".format)), whole
+    scaled = texts.mask(values > 0, (values / whole).map("{:.9f}".format))
+    return cells.map(scaled.set_axis(texts)), whole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,12 +131,12 @@ def on_own_scale(
     """The nation's reports and paths: the places' weighted mean, times the ratio of its `own` row to that mean.
 
     The first `known` periods of `paths` are the last of `past`, and keep their own ratio where they have one.
+    The others take the latest, since the ratio drifts: a mean over more periods foresees it less well.
     """
-    mean = np.ma.average(np.ma.masked_invalid(past), axis=1, weights=weights).filled(np.nan)
+    mean = np.ma.filled(np.ma.average(np.ma.masked_invalid(past), axis=1, weights=weights), np.nan)
     both = np.flatnonzero((own > 0) & (mean > 0))
     if not both.size:
         return mean, np.average(paths, axis=-1, weights=weights)
-    latest = both[-_MATCHED:]
-    ratios = np.full(len(past) + paths.shape[1] - known, own[latest].sum() / mean[latest].sum())
+    ratios = np.full(len(past) + paths.shape[1] - known, own[both[-1]] / mean[both[-1]])
     ratios[both] = own[both] / mean[both]
     return own, np.average(paths, axis=-1, weights=weights) * ratios[len(past) - known :]

@@ -52,7 +52,7 @@ def add_series(
     report.section(title := title[:1].upper() + title[1:])
     report.figure(f"stream_{index}", drawing, _caption(None, ahead))
     ends = period_ends(ahead.edges[1:], ahead.time_unit, ahead.origin)
-    form = {None: "{:,.0f}", 1: "{:.2%}", 100: "{:.2f}%"}.get(whole, "{:,.1f}").format
+    form = ("{:,.0f}" if whole is None else {1.0: "{:.2%}", 100.0: "{:.2f}%"}.get(whole, "{:,.1f}")).format
     bands = report.result.setdefault("streams", {})[name] = ahead.quantile([0.05, 0.5, 0.95]).T
     rows = [[end, form(mid), f"{form(low)} to {form(high)}"] for end, (low, mid, high) in zip(ends, bands, strict=True)]
     report.table([f"{report.period.title()} ending", "Median", "90% interval"], rows)

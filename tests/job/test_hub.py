@@ -75,6 +75,22 @@ def test_names_are_refused_before_the_data_are_read(hub, capsys, team, words):
     assert words in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ("horizon_zero=2", "gives 2024-01-01, which ends no period"),
+        ("reference_date=2024-02-03", "not within the 4 periods"),
+        ("data.by=place", "data.by must name one of"),
+        ("change_thresholds=[1,2]", "two rising numbers"),
+    ],
+)
+def test_bad_options_are_refused_before_the_fit(hub, capsys, given, words):
+    stays = pd.DataFrame({"01": [3, 9, 5, 8], "02": [7, 2, 6, 4]}, pd.Index(WEEKS[:4], name="target_end_date"))
+    long(stays).assign(target="stays").to_csv(hub / "target-data" / "time-series.csv", index=False)
+    assert run(hub, given) != 0
+    assert words in capsys.readouterr().err
+
+
 def test_a_broken_schema_is_named(hub):
     (hub / "hub-config" / "model-metadata-schema.json").write_text("[]")
     with pytest.raises(rj.InputError, match="Cannot use hub-config/model-metadata-schema"):
@@ -107,8 +123,8 @@ def test_the_nation_is_on_the_scale_of_its_own_row():
     """With weights of 1 and 3, the places' mean is 5 in the past and 10 ahead."""
     past, paths = np.tile([2.0, 6.0], (6, 1)), np.array([[[2.0, 6.0], [2.0, 6.0], [4.0, 12.0]]])
     weights = np.array([1, 3])
-    _, found = on_own_scale(np.array([50, 6, 6, 5, 7, np.nan]), past, paths, weights, 2)
-    np.testing.assert_allclose(found, [[7, 6, 12]])
+    _, found = on_own_scale(np.array([50, 6, 6, 6, 7, np.nan]), past, paths, weights, 2)
+    np.testing.assert_allclose(found, [[7, 7, 14]])
     np.testing.assert_allclose(on_own_scale(np.full(6, np.nan), past, paths, weights, 2)[1], [[5, 5, 10]])
 
 
