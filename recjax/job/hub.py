@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 import recjax as rj
 from recjax.core.files import write_atomically, write_csv
 from recjax.data import clock
+from recjax.data.streams import each_alone
 from recjax.errors import first_few, warn
 from recjax.forecasting.hubs import period_ends
 from recjax.forecasting.rounds import END_COLUMNS, Round, days_after
@@ -72,16 +73,19 @@ class Hub:
         if counts.origin is None:
             raise rj.InputError("A hub's target data need dates. Name their column in data.time.")
         days = float(np.median(np.diff(counts.edges))) * clock.SECONDS[str(counts.time_unit)] / clock.SECONDS["day"]
-        end, given = _last_day(counts), self.job.config.reference_date
+        ends = period_ends(counts.edges[1:], counts.time_unit, counts.origin).astype("U10")
+        end = str(ends[-1])
+        given = self.job.config.reference_date
         one = Round.of(self.config, end, given and str(given))
         for about, _ in one.targets():
             if about["is_step_ahead"] and (unit := about.get("time_unit")) and _DAYS.get(unit) != days:
                 raise rj.InputError(f"The hub steps by the {unit}, and the data by {days:g} days. Set data.period.")
         if days % 1:
             raise rj.InputError(f"A hub's periods are whole days, and those of the data are {days:g}. Set data.period.")
-        if end > max(one.date, one.cutoff()) or one.date > days_after(end, _LATEST * days):
+        latest = max(day for stream in each_alone(counts) for day in ends[stream.reported.any(axis=1)].tolist())
+        if latest > max(one.date, one.cutoff()) or one.date > days_after(latest, _LATEST * days):
             raise rj.InputError(
-                f"The round of {one.date} is not within the {_LATEST} periods after the data, which end on {end}. "
+                f"The round of {one.date} is not within the {_LATEST} periods after the data, which end on {latest}. "
                 "Update the data, or set reference_date."
             )
         one = self._with_horizons(one, end, int(days))
@@ -202,10 +206,6 @@ def _today(folder: Path) -> str:
     except (OSError, ValueError, KeyError, TypeError):
         zone = None
     return str(datetime.datetime.now(zone).date())
-
-
-def _last_day(counts: rj.Counts) -> str:
-    return str(period_ends(counts.edges[-1:], counts.time_unit, counts.origin)[0])[:10]
 
 
 def _days(first: str, last: str) -> int:

@@ -185,7 +185,7 @@ def test_a_hub_of_percentages_alone_whose_rounds_are_on_mondays(places, hub):
     shares = (0 * weekly(places) + [1.0, 2.0, 4.0] * noise).round(2)
     long(shares.assign(US=shares.mean(axis=1).round(2))).to_csv(hub / "target-data" / "time-series.csv", index=False)
 
-    assert run(hub) == 0
+    assert run(hub, "reference_date=2023-12-25") == 0
     table = pd.read_csv(folder / "model-output" / "ABC-recjax" / "2023-12-25-ABC-recjax.csv", dtype={"location": str})
     assert set(zip(table["horizon"], table["target_end_date"], strict=True)) == {(1, "2023-12-30"), (2, "2024-01-06")}
     for each in (table, pd.read_csv(folder / "forecast.csv", dtype={"location": str})):
