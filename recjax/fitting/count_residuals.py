@@ -156,7 +156,7 @@ def _checked(
         known, worst = known & wild.any(), np.unravel_index(np.argmin(np.where(wild, each, 0.0)), each.shape)
     if known[worst] and min(up_to[worst], 1 - below[worst]) < _WILD / known.sum():
         start = counts.edges[worst[: counts.edges.ndim]]
-        place = f" in {counts.groups[worst[-1]]}" if counts.groups else ""
+        place = f" in {counts.groups[worst[-1]]!r}" if counts.groups else ""
         place += f" of series {worst[0]}" * (counts.edges.ndim > 1)
         when = f"{start:g}" if counts.origin is None else counts.dates(start).astype("datetime64[D]")
         warnings.append(

@@ -28,7 +28,7 @@ def contradictions(counts: Counts, pit: np.ndarray, residuals: np.ndarray) -> li
         last = np.minimum(np.nan_to_num(pit[-_RUN:]), 0.995).reshape(len(pit[-_RUN:]), -1)  # one outlier is no run
         chance = gammaincc(_RUN, -np.log1p(-last).sum(axis=0))  # Fisher's method
         if (rising := np.flatnonzero(chance < _SIGNIFICANT / max(len(chance) / 10, 1) / 10)).size:
-            where = f" in {first_few([counts.groups[k] for k in rising])}" if counts.groups else ""
+            where = f" in {first_few([repr(counts.groups[k]) for k in rising])}" if counts.groups else ""
             reason = f"the last counts{where} are again and again far above them"
     return [] if reason is None else [Doubt.CONTRADICTED.worded(reason=reason)]
 

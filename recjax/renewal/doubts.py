@@ -69,7 +69,7 @@ def _of_periods(fit: Fit, counts: Counts, judgement: Judgement, period: float) -
     if "alpha" in fit.free and fit.params["alpha"] > _STEEP and counts.groups is None:
         yield Doubt.STEEP_ALPHA.worded(alpha=fit.params["alpha"])
     if counts.groups and (silent := np.array(counts.groups)[~reported.any(axis=0)].tolist()):
-        yield Doubt.SILENT_GROUP.worded(names=first_few(silent))
+        yield Doubt.SILENT_GROUP.worded(names=first_few(list(map(repr, silent))))
 
 
 def _of_delays(fit: Fit, counts: Counts, period: float) -> Iterator[str]:
@@ -106,7 +106,7 @@ def _of_last_count(counts: Counts, check: CountCheck) -> Iterator[str]:
 
 
 def _where(counts: Counts, chosen: np.ndarray) -> str:
-    return f" in {first_few(np.array(counts.groups)[chosen].tolist())}" if counts.groups else ""
+    return f" in {first_few(list(map(repr, np.array(counts.groups)[chosen].tolist())))}" if counts.groups else ""
 
 
 @compiled

@@ -125,7 +125,7 @@ def _at_the_modes(model: Model, scales: Scales) -> Model:
     given = model.params
     declared = declarations_of(model)
     modes = SIZES | {name: median for name, (median, _) in OTHERS.items()}
-    modes["depletion"] *= _repeated(scales) ** k("deppow", 8)
+    modes["depletion"] *= _repeated(scales) ** k("deppow", 16)
     values = starts.matched(
         with_values(member(model, 0), {"alpha": 0.0}), scales.busy, k("ratio", 0.95), scales.delay
     ).params

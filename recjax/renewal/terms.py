@@ -86,7 +86,7 @@ class Scales(NamedTuple):
             delay=delay,
             day=day,
             year=year,
-            years=watched.max() / np.size(counts.start) / (year or _WEEKS * period),
+            years=widths.sum() / np.size(counts.start) / (year or _WEEKS * period),
             weekdays=xp.log(means / xp.median(means)),
             delays=lags * period,
             ratios=ratios,
