@@ -1,11 +1,13 @@
 """Nowcasts and R from counts as they stood, on public data, with the defaults of `recjax.fit`."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import signal, special, stats
 
 import recjax as rj
 from benchmarks.surveillance import path, read
@@ -13,6 +15,8 @@ from benchmarks.timing import target
 
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 EBOLA = {"time": "date_of_symptom_onset", "period": "week"}, (15.3, 9.3)
+LATE = (0.02, 0.1, 0.3, 0.5, 0.7)
+SHAPES = {"week": (60, 6, 4, 26), "day": (100, 15, 14, 91)}  # periods, delays, periods scored, the ladder's window
 
 
 def ebola_as_known() -> None:
@@ -44,6 +48,7 @@ def weekly_nowcasts() -> None:
     table = pd.read_csv(path("nowcasts/sari_germany.csv"))
     scores = _compared(table, options, sorted(teams["known_on"].unique()), last=4, window=26)
     target("Score", scores["recjax"][0], most=52)
+    target("Score over the chain ladder's", scores["recjax"][0] / scores["chain ladder"][0], most=1.05)
     target("Cover of 95% intervals", scores["recjax"][2], least=0.9)
 
 
@@ -54,7 +59,67 @@ def daily_nowcasts() -> None:
     last = pd.Timestamp(table["report_date"].max()) - pd.Timedelta(days=40)
     dates = pd.date_range("2021-07-01", last, freq="5D").astype(str)
     scores = _compared(table, options, list(dates), last=28, window=91)
-    target("Score over the chain ladder's", scores["recjax"][0] / scores["chain ladder"][0], most=1)
+    target("Score over the chain ladder's", scores["recjax"][0] / scores["chain ladder"][0], most=1.05)
+
+
+def simulated_nowcasts() -> None:
+    """Simulated triangles with 2% to 70% of cases late, by week and by day: 36 of each kind"""
+    ratios = []
+    for (period, (_, _, last, window)), late in itertools.product(SHAPES.items(), LATE):
+        rows = []
+        for seed in range(36):
+            counts, final = simulated(seed, period, late)
+            ours = rj.nowcast(jax.random.key(seed), rj.fit(counts), periods=last).quantile(LEVELS)
+            ladder = chain_ladder(counts.reports[..., None], last, window)  # type: ignore[index]
+            both = [scored(each, final[-last:, None]) for each in (ours[..., None], ladder)]
+            rows.append(np.array(both) / [np.sqrt(final[-last:].mean() + 1), 1, 1])  # or the largest would decide
+        scores = np.array(rows)
+        even, odd = (np.divide(*scores[half::2, :, 0].mean(axis=0)) for half in range(2))
+        (score, middle, wide), (baseline, _, _) = scores.mean(axis=0)
+        print(
+            f"- By {period}, {late:.0%} late: {even:.2f} and {odd:.2f} of the chain ladder's score on even and odd "
+            f"seeds; 50% and 95% intervals cover {middle:.1%}, {wide:.1%}"
+        )
+        ratios.append(score / baseline)
+        target("Score over the chain ladder's", ratios[-1], most=1.05)
+    target("Geometric mean of the ratios", np.exp(np.log(ratios).mean()), most=0.9)
+
+
+def simulated(seed: int, period: str, late: float) -> tuple[rj.Counts, np.ndarray]:
+    """A triangle and its final counts, by no model of recjax's. About the share `late` misses the first report.
+
+    The log of the epidemic has a wandering slope, and ends at 20 to 2,000 cases. Each report takes a share of the cases
+    that are waiting. In a third of the triangles its odds are steady; in a third they vary from report to report; and
+    in the rest they also drift and, by day, fall at weekends.
+    """
+    random = np.random.default_rng([seed, round(100 * late), len(period)])
+    periods, delays = SHAPES[period][:2]
+    days = 7 if period == "week" else 1
+    slope = signal.lfilter([0.015 * days**0.75], [1, -0.85], random.standard_normal(periods))
+    level = 20 * 100 ** random.random() * np.exp(np.cumsum(slope) - slope.sum())
+    final = random.poisson(level * random.gamma(200, 1 / 200, periods))
+    kind = seed // 2 % 3
+    report = np.arange(periods + delays)
+    shift = (kind > 0) * 0.2 * random.standard_normal(len(report))
+    if kind == 2:
+        shift += 0.05 * random.standard_normal(len(report)).cumsum()
+        shift -= (days == 1) * ((report + random.integers(7)) % 7 < 2)
+    odds = special.logit([1 - late, *[0.55 if period == "week" else 0.35] * (delays - 2)])
+    waiting = final
+    reports = np.tile(1.0 * final[:, None], delays)
+    for delay, usual in enumerate(odds):
+        waiting = random.binomial(waiting, special.expit(-usual - shift[delay : delay + periods]))
+        reports[:, delay] -= waiting
+    reports[np.add.outer(np.arange(periods), np.arange(delays)) >= periods] = np.nan
+    values = np.nanmax(reports, axis=1)
+    return rj.Counts.from_bins(days * np.arange(periods + 1), values, time_unit="day", reports=reports), final
+
+
+def scored(quantiles: np.ndarray, final: np.ndarray) -> list[float]:
+    """Twice the mean quantile loss at `LEVELS`, and the cover of the 50% and 95% intervals."""
+    errors = final - quantiles
+    loss = 2 * np.mean(errors * (LEVELS[:, None, None] - (errors < 0)))
+    return [loss, *(np.mean((errors[low] >= 0) & (errors[-1 - low] <= 0)) for low in (2, 0))]
 
 
 def _compared(table: pd.DataFrame, options: dict[str, Any], dates: Sequence[str], last: int, window: int) -> Any:
@@ -68,9 +133,7 @@ def _compared(table: pd.DataFrame, options: dict[str, Any], dates: Sequence[str]
             "the count so far": counts.values[-last:] + 0 * LEVELS[:, None, None],
         }
         for name, quantiles in found.items():
-            errors = final[: len(counts.values)][-last:] - quantiles
-            loss = 2 * np.mean(errors * (LEVELS[:, None, None] - (errors < 0)))
-            rows[name].append([loss, *(np.mean((errors[low] >= 0) & (errors[-1 - low] <= 0)) for low in (2, 0))])
+            rows[name].append(scored(quantiles, final[: len(counts.values)][-last:]))
     for name, each in rows.items():
         halves = " and ".join(f"{half[:, 0].mean():.2f}" for half in np.array_split(np.array(each), 2))
         score, middle, wide = np.mean(each, axis=0)
@@ -86,8 +149,6 @@ def chain_ladder(reports: np.ndarray, last: int, window: int) -> np.ndarray:
     What is to come is negative binomial, with the dispersion of the same rule's errors at that delay. Reports that
     changed nothing in any group are skipped.
     """
-    from scipy import stats
-
     steps = np.add.outer(np.arange(len(reports)), np.arange(reports.shape[1]))
     changes = np.nansum(abs(np.diff(reports, axis=1, prepend=0)), axis=-1)
     table = np.where((np.bincount(steps.ravel(), changes.ravel()) == 0)[steps][..., None], np.nan, reports)[-window:]

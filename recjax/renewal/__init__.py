@@ -1,0 +1,1 @@
+"""The model of counts, from its equations to its forecast."""
