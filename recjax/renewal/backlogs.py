@@ -4,6 +4,7 @@ At any report a backlog may begin, in all groups or in one. While it lasts, each
 what is due: none in half of all backlogs, which are pauses, and else a uniform share. Each further report is as likely
 to end it, by catching up, as not. A forward filter weighs every start and share by two things: how much
 each report changed the earlier periods, and how its first count compares with that of a cycle before.
+A report may also skip revising the earlier periods, as seldom as a backlog begins, and hold nothing else back.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from recjax.renewal.development import FREEDOM, MEMORY, TINY, Triangle, faded, n
 
 _ONSET = 0.01  # the chance that a backlog begins at a report: about one in two years of weeks
 LONGEST = int(MEMORY) // 2  # reports; what has lasted longer has become the usual delay
-_STEP = 0.1
+_STEP = 0.1  # of the grid of shares
 _PASSED = np.append(0.0, np.arange(_STEP / 2, 1, _STEP))[:, None]
 _PRIOR = np.where(_PASSED == 0, 1, _STEP) / 2
 
@@ -42,21 +43,23 @@ def posterior(xp: Any, triangle: Triangle, rates: Array, expected: Array, before
     made = ~xp.isnan(triangle.seen).all(axis=2)
     first = triangle.seen[:, xp.argmax(made.any(axis=0))]
     earlier = xp.pad(first[:-cycle], [(cycle, 0), (0, 0)], constant_values=np.nan)
-    found = xp.stack([triangle.changes.sum(axis=(0, 2)), xp.fmax(first + 0 * earlier, 0.0)], axis=1)
-    due = xp.stack([expected, xp.fmax(earlier + 0 * first, 0.0)], axis=1)
+    found = xp.stack([triangle.changes.sum(axis=(0, 2)), xp.fmax(first, 0.0)], axis=1)
+    due = xp.stack([expected, xp.where(xp.isnan(first + earlier), found[:, 1], earlier)], axis=1)
     found, due, of_old = (xp.concatenate([each, each.sum(-1, keepdims=True)], -1) for each in (found, due, of_old))
     size = (found + due) / 2
-    noise = noise_of(xp, found - due, 2 * size + 1, size, faded(len(due), MEMORY)[-1, :, None, None], (0,))[0]
-    noise = noise / 2 * np.array([[1], [cycle]])  # a trend moves a whole cycle of first counts alike
-
+    weight = faded(len(due), MEMORY)[-1, :, None, None] * xp.stack([due[:, 0] > 0, found[:, 1] != due[:, 1]], axis=1)
+    noise = noise_of(xp, found - due, size + 1, size, weight, (0,))[0]
+    noise = noise * np.array([[1], [cycle]])  # a trend moves a whole cycle of first counts alike
     # Chance has light tails, so changes have Satterthwaite's freedom. First counts jump with the epidemic.
     freedom = FREEDOM * (1 + 1 / (noise[0] * (size[:, 0] + 1))) ** 2
+
+    def of_first(first: Array, earlier: Array) -> Array:
+        return _likelihood(xp, noise[1], FREEDOM, first / 2, earlier / 2)  # halved, since both vary by chance
 
     def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[Array, ...]:
         clear, held, owed = state
         index, (changes, first), (due, earlier), of_old, freedom, possible = row
         of_changes = functools.partial(_likelihood, xp, noise[0], freedom)
-        of_first = functools.partial(_likelihood, xp, noise[1], FREEDOM)
         length = (index - start)[:, None, None]
         least = due + (1 - _PASSED) * owed
         caught_up = xp.sum(held / 2 * of_changes(xp.minimum(changes, least), least), axis=(0, 1))
@@ -65,7 +68,8 @@ def posterior(xp: Any, triangle: Triangle, rates: Array, expected: Array, before
         held = held * of_changes(changes, due - (1 - _PASSED) * of_old[:, None])
         held = held * xp.where(length < cycle, of_first(first, _PASSED * earlier), of_first(first, earlier))
         owed = owed + (length >= 0) * (of_old[:, None] + (length < cycle) * earlier)
-        clear = clear * (1 - _ONSET) * of_changes(changes, due) * of_first(first, earlier) + caught_up
+        skipped = _ONSET * (first > 0) * of_changes(changes, 0.0)
+        clear = clear * ((1 - _ONSET) * of_changes(changes, due) + skipped) * of_first(first, earlier) + caught_up
         total = clear + held.sum(axis=(0, 1))
         return clear / total, held / total, owed
 
@@ -74,10 +78,11 @@ def posterior(xp: Any, triangle: Triangle, rates: Array, expected: Array, before
     clear, held, _ = in_turn(xp, step, state, (start, found[last], due[last], of_old, freedom[last], possible))
     if groups == 1:
         return held[..., :1]
-    # A group follows the total, or departs from it as seldom as a backlog begins.
+    # A group follows the total, or departs from it as seldom as a backlog begins. The total has already
+    # counted the group's evidence for a backlog, so only that against one counts again.
     alone = clear[-1] + _ONSET
     prior = _ONSET * _PRIOR * 0.5 ** start[::-1, None, None]
-    held = held[..., :-1] * (alone + held[..., -1:] / prior)
+    held = held[..., :-1] * alone + held[..., -1:] * xp.minimum(held[..., :-1] / prior, clear[:-1])
     return held / (clear[:-1] * alone + held.sum(axis=(0, 1)) + TINY**2)
 
 

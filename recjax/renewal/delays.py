@@ -21,7 +21,7 @@ from recjax.data.streams import each_alone, together
 from recjax.model import Model
 from recjax.model.variation import gamma_delay, term
 from recjax.renewal import backlogs, development
-from recjax.renewal.development import FREEDOM, TINY, later, log_growth
+from recjax.renewal.development import TINY, VARIANCE, later, log_growth
 from recjax.simulation import randomness
 
 LEAST_SHARE = 1e-3  # below which a period counts as unreported
@@ -186,15 +186,16 @@ def _learned(reports: Array, cycle: int) -> Delay:
 
     def refitted(state: tuple[Array, ...], _: Any) -> tuple[Array, ...]:
         """A round of expectation and maximisation. The reports of a pause are no guide to the usual ones."""
-        factor, variance = development.factors(xp, triangle, state[0], cycle)
+        weight, noise, factor = state[:3]
+        factor, variance = development.factors(xp, triangle, weight, noise, factor, cycle)
         rates = xp.sum(shape * factor[:, last][:, :, band], axis=0) * (triangle.exposure[last] > 0)
         chances = backlogs.posterior(xp, triangle, rates, xp.sum(triangle.plain * factor, (0, 2)), before, cycle)
         held = xp.pad(xp.cumsum(chances[:, 0], axis=0), [(len(triangle.steps) - cycle - starts, cycle), (0, 0)])
         usual = xp.maximum(1 - held[:, None], 0.0)
         return *development.reweighted(xp, triangle, factor, usual), factor, variance, chances, usual
 
-    state = refitted((1 / (1 + triangle.plain),), None)  # at first no report can outweigh the others
-    _, noise, factor, variance, chances, usual = in_turn(xp, refitted, state, (np.arange(2),))
+    state = refitted((1.0, 1.0, 1.0), None)  # with so much noise, no report outweighs the others
+    _, noise, factor, variance, chances, usual = in_turn(xp, refitted, state, (np.arange(3),))
 
     by_report = shape * factor[:, :, band]
     coming = (np.arange(cycle)[:, None] + np.arange(delays) - triangle.steps[-cycle]) % cycle - cycle
@@ -205,7 +206,7 @@ def _learned(reports: Array, cycle: int) -> Delay:
     spread, shared = development.errors_of(
         xp, triangle, by_report[0] - by_report[1], outlook, stood[-1], ages[-1], usual
     )
-    blur = spread[:, None] * outlook[1] ** 2
+    blur = spread * outlook[1] ** 2
     in_band = triangle.bands.T @ (triangle.bands @ sways)
     unsure = later(xp, xp.sum(sways * in_band * variance[:, :, band], axis=0))
 
@@ -215,7 +216,7 @@ def _learned(reports: Array, cycle: int) -> Delay:
     mean, square = backlogs.held_back(xp, chances, blur[-1] + unsure[-1] + TINY)
     behind = shares[-1] - shares[:-1]
     missing = xp.sum(mean[:, None] * behind, axis=0)
-    doubt = FREEDOM / (FREEDOM - 2) * xp.maximum(xp.sum(square[:, None] * behind**2, axis=0) - missing**2, 0.0)
+    doubt = VARIANCE * xp.maximum(xp.sum(square[:, None] * behind**2, axis=0) - missing**2, 0.0)
     share = xp.maximum(shares[-1] - missing, 0.0)
     loading = xp.sqrt(xp.log1p(shared * blur + unsure + doubt / (share**2 + TINY)))
     withdrawn = xp.maximum(share * -xp.expm1(-withdrawn), share - 1)
