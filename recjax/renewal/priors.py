@@ -31,7 +31,7 @@ from recjax.renewal.terms import Scales
 _K = json.loads(os.environ.get("K", "{}"))
 k = _K.get
 SIZE = k("size", 0.1)
-BRIEF, LASTING = k("brief", 4.0), k("lasting", 50.0)
+BRIEF, LASTING = k("brief", 8.0), k("lasting", 25.0)
 RARE = k("rare", 0.01)
 SHARE = k("share", 0.3)
 NARROW, USUAL, WIDE = k("narrow", 0.5), 1.0, 1.5
@@ -41,8 +41,8 @@ SIZES = {
     "slow_drift": k("slow", SIZE),
     "common_drift": k("common", SIZE),
     "common_slow_drift": k("cslow", SIZE),
-    "shock": k("shock", SIZE),
-    "error": k("error", SIZE),
+    "shock": k("shock", SIZE / 2),
+    "error": k("error", SIZE / 2),
     "mu_spread": SHARE,
     "depletion": SHARE,
     "stream_error": SIZE,
@@ -51,13 +51,13 @@ SIZES = {
 }
 OTHERS = {
     "persistence": (BRIEF, NARROW),
-    "common_persistence": (k("cbrief", BRIEF), NARROW),
+    "common_persistence": (k("cbrief", 2.0), NARROW),
     "slow_persistence": (LASTING, NARROW),
     "common_slow_persistence": (LASTING, NARROW),
-    "stream_persistence": (LASTING, USUAL),
+    "stream_persistence": (LASTING, NARROW),
     "waning": (LASTING, USUAL),
     "depleted": (0.5, WIDE),
-    "jump_rate": (k("jump", RARE), USUAL),
+    "jump_rate": (k("jump", 0.03), USUAL),
     "stray": (RARE, USUAL),
     "shift": (k("shift", RARE / 5), USUAL),
     "clustering": (SHARE, WIDE),
@@ -131,8 +131,8 @@ def _at_the_modes(model: Model, scales: Scales) -> Model:
     ).params
     values |= {name: mode * scales.delay ** declared[name].time for name, mode in modes.items() if name in given}
     values["mu"] = BACKGROUND * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)
-    values |= {"alpha": k("alpha", 0.0), "season": 0.0, "covariate_effects": 0.0}
-    values["kappa"] = values.get("kappa", 1.0) * scales.busy ** k("alpha", 0.0)
+    values |= {"alpha": k("alpha", 0.05), "season": 0.0, "covariate_effects": 0.0}
+    values["kappa"] = values.get("kappa", 1.0) * scales.busy ** k("alpha", 0.05)
     values["weekdays"] = jnp.where(scales.weekdays < np.log(0.1), scales.weekdays, 0.0)
     if "stream_ratio" in given:
         each = scales.ratios / term(model.reporting, "stream_scales", 1.0)
@@ -153,7 +153,7 @@ def _width(model: Model, entry: str, scales: Scales, power: float) -> Array:
     if name == "season":
         return k("season", 0.15) * _repeated(scales) ** k("seapow", 1) / np.sqrt(1 + int(index.partition(",")[0]))
     if name == "alpha":
-        return k("alphaw", 0.1) * jnp.sqrt(1 + scales.years)
+        return k("alphaw", 0.05) * jnp.sqrt(1 + scales.years)
     if name == "covariate_effects":
         return NARROW / (term(model.transmission, "covariates")[..., int(index)].std() + 1e-12)
     if name == "stream_delay":
@@ -161,12 +161,12 @@ def _width(model: Model, entry: str, scales: Scales, power: float) -> Array:
     if name in ("mu", "spill") or (name == "kappa" and len(set(index.split(","))) == 2):
         return WIDE
     if name == "kappa":
-        return k("kappaw", 0.3)
+        return k("kappaw", 0.2)
     if name == "weekdays":
-        return k("weekw", NARROW)
+        return k("weekw", 0.25)
     if belongs(entry, model.kernel) and entries(model)[entry].time:
         return k("kernelw", 0.7)
-    width = OTHERS[name][1] if name in OTHERS else USUAL
+    width = OTHERS[name][1] if name in OTHERS else k("sizew", 1.41) if name in SIZES else USUAL
     return width / np.sqrt(power) if name.startswith("common_") else width  # more groups say no more about these
 
 
