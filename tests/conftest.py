@@ -8,7 +8,7 @@ import pytest
 
 import recjax as rj
 from tests.binned import simulated, with_values
-from tests.renewal import SIZES, grouped, weeks
+from tests.renewal.cases import SIZES, grouped, weeks
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,7 @@
 """Random numbers for the inner loop of a simulation.
 
 JAX's gamma and Poisson samplers loop until they accept, and a GPU waits for the host at each turn. Those below
-draw a fixed number of candidates at once.
+take a fixed number of steps.
 """
 
 import jax
@@ -15,8 +15,7 @@ from recjax.core.threefry import threefry
 
 # The candidates of a rejection sampler. All fail with a probability below 1e-6, and the draw is then near the mean.
 _GAMMA_CANDIDATES = 5
-_POISSON_CANDIDATES = 11
-_INVERTED = 10.0  # the rate below which Poisson draws are by inversion
+_INVERTED = 10.0  # the rate below which Poisson quantiles are summed up
 _MOST_INVERTED = 35  # a count that is exceeded there with a probability below 1e-9
 
 
@@ -46,16 +45,18 @@ def gamma(key: Array, shape: Array) -> Array:
 
 
 def poisson(key: Array, rate: Array) -> Array:
-    """By inversion at low rates; else by Hörmann's (1993) transformed rejection, which accepts 74% or more."""
-    across, height = jax.random.uniform(key, (2, _POISSON_CANDIDATES, *rate.shape))
+    """By inversion, so that with one key a higher rate never gives fewer.
+
+    At high rates the quantile is from Giles's (2016) expansion about the normal one. Its cdf is within 1e-4 of the true.
+    """
+    level = jax.random.uniform(key, rate.shape, minval=jnp.finfo(float).tiny)
+    normal = jax.scipy.special.ndtri(level)
+    root = jnp.sqrt(jnp.maximum(rate, _INVERTED))
+    offset = root * normal + 1 / 3 + normal**2 / 6 - (normal / 36 + normal**3 / 72) / root
+    offset += (-8 / 405 + 7 * normal**2 / 810 + normal**4 / 270) / root**2
     whole = jnp.floor(rate)
-    wide = 0.931 + 2.53 * jnp.sqrt(rate)
-    edge = 0.5 - abs(across - 0.5)
-    tail = 0.02483 * wide - 0.059
-    offsets = jnp.floor((2 * tail / edge + wide) * (across - 0.5) + (rate - whole) + 0.43)
-    envelope = (1.1239 + 1.1328 / (wide - 3.4)) / (tail / edge**2 + wide)
-    accepted = height * envelope < _poisson_chance(offsets - (rate - whole), rate)
-    return jnp.where(rate < _INVERTED, _poisson_quantile(height[0], rate), whole + _first(accepted, offsets))
+    high = jnp.maximum(whole + jnp.floor(rate - whole + offset), 0.0)
+    return jnp.where(rate < _INVERTED, _poisson_quantile(level, rate), high)
 
 
 def _poisson_quantile(level: Array, rate: Array) -> Array:
@@ -67,16 +68,6 @@ def _poisson_quantile(level: Array, rate: Array) -> Array:
         found += level > jnp.finfo(level.dtype).eps  # which rounding alone could leave
         chance *= rate / count
     return found
-
-
-def _poisson_chance(excess: Array, rate: Array) -> Array:
-    """The probability of the count `rate + excess`, by Stirling's series, in a form where no large terms cancel."""
-    above = rate + excess + 1
-    step = (excess + 1) / rate
-    remainder = step**3 / 3 + _beyond_cubic(step)  # of log(1 + step), after its first two terms
-    deviance = rate * step**2 * (1 - step) / 2 + rate * (1 + step) * remainder
-    series = (1 / 12 - (1 / 360 - 1 / 1260 / above**2) / above**2) / above
-    return jnp.exp(-deviance - series) * (1 + step) / jnp.sqrt(2 * np.pi * above)
 
 
 def _beyond_cubic(x: Array) -> Array:

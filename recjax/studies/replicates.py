@@ -54,7 +54,7 @@ def estimates(
         level: Of the intervals.
         capacity: As in `recjax.simulate`.
         period: Fit counts in periods of this length. A model with a `Transmission` or a `Reporting` is then simulated
-            by `recjax.simulate_counts`, from a first count of 100.
+            by `recjax.simulate_counts`, from a first count of 100. The fit is by the model's `count_likelihood`.
         options: Other keywords of `recjax.solve`, such as `method`, `priors` or `errors`.
         from_truth: Without `fitted`, whether the true values are a start. No real analysis has that start.
 
@@ -72,7 +72,9 @@ def estimates(
     """
     form = fitted or (model if from_truth else without_truth(model))
     data, outcome = observed(key, model, end, capacity, period)
-    found = described(solve(data, form, fixed=fixed, **(options or {})), model, data, level) | {"outcome": outcome}
+    likelihood: dict[str, Any] = {} if period is None else {"method": form.count_likelihood}
+    solution = solve(data, form, fixed=fixed, **{**likelihood, **(options or {})})
+    found = described(solution, model, data, level) | {"outcome": outcome}
     if isinstance(((options or {}).get("priors") or {}).get("alpha", ()), list | tuple):
         return found
     return {name: value for name, value in found.items() if name not in ("likelihood_ratio", "p_value", "null")}

@@ -6,7 +6,7 @@ import pytest
 
 from recjax.cli import main
 from tests.experiments.test_counts import result
-from tests.renewal import by_cori
+from tests.renewal.cases import by_cori
 
 GENERATION, DATES = "fit.generation_time=[4,1.65]", pd.date_range("2025-03-03", periods=60)
 

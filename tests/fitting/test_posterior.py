@@ -13,7 +13,7 @@ import recjax as rj
 from recjax.fitting import hessians
 from tests.binned import TRUTH, simulated
 from tests.fitting.test_binned import said
-from tests.renewal import weeks
+from tests.renewal.cases import weeks
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 

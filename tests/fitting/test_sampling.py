@@ -13,7 +13,7 @@ from scipy import stats
 import recjax as rj
 from recjax.cli import main
 from tests.fitting.test_posterior import HAWKES, POISSON, RENEWAL
-from tests.renewal import weeks
+from tests.renewal.cases import weeks
 
 pytestmark = [pytest.mark.long_running, pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")]
 

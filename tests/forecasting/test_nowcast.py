@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import recjax as rj
-from tests.renewal import by_cori, held, late, triangle
+from tests.renewal.cases import by_cori, held, late, triangle
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 

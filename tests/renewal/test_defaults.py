@@ -2,15 +2,16 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import recjax as rj
-from recjax.experiments.calibration import HIGH, LOW, judged
+from recjax.experiments.calibration import HIGH, LOW, MEAN_RATIO, covers, judged, summed_up
 from recjax.experiments.shared.monte_carlo import is_plausible
 from recjax.experiments.shared.outbreaks import KINDS
-from recjax.fitting.draws import narrowed
 from tests.fitting.test_binned import said
-from tests.renewal import by_cori, held, weeks
+from tests.renewal.cases import by_cori, held, weeks
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 
@@ -30,13 +31,61 @@ def test_one_backlog_is_named_and_leaves_the_forecast_alone(size):
     np.testing.assert_allclose(rj.forecast(KEY, fit).quantile(0.5), 50, rtol=0.15)
 
 
-def test_a_short_steady_series_leaves_r_open_unless_the_background_is_known():
+def branching(seed, r, level):
+    """Daily Poisson cases with no background, and a generation time of 5 ± 2 days."""
+    random, weights = np.random.default_rng(seed), np.diff(stats.gamma.cdf(np.arange(0.5, 26), 6.25, scale=0.8))
+    cases = [level] * len(weights)
+    for value in r:
+        cases.append(random.poisson(value * weights @ cases[: -len(weights) - 1 : -1] / weights.sum()))
+    return np.array(cases[len(weights) :])
+
+
+def test_a_steady_epidemic_has_a_sharp_r_of_one():
+    """Cori's weekly estimator has a 90% interval of 0.12 here."""
+    fits = [rj.fit(days(branching(seed, np.ones(60), 100)), generation_time=(5.0, 2.0)) for seed in range(4)]
+    low, median, high = np.transpose([rj.reproduction_number(fit).quantile()[:, -1] for fit in fits])
+    np.testing.assert_allclose(median, 1, atol=0.08)
+    assert np.mean(high - low) < 1.25 * 0.124
+
+
+def test_a_background_does_not_lower_r_while_cases_are_many():
     counts = weeks(np.random.default_rng(0).poisson(200, 40))
-    found = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, priors={"drift": (0.2, 1.0)}))
-    low, _, high = found.quantile()[:, -1]
-    assert low < 0.6 < 1 < high and "span both" in " ".join(found.warnings)
-    known = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, fixed={"mu": 20.0}))
-    assert known.quantile(0.95)[-1] < 0.6 and "span both" not in " ".join(known.warnings)
+    for fixed in (None, {"mu": 20.0}):
+        low, _, high = rj.reproduction_number(rj.fit(counts, generation_time=WEEKLY, fixed=fixed)).quantile()[:, -1]
+        assert 0.8 < low < 1 < high < 1.2
+
+
+def test_a_few_small_counts_have_an_upper_tail_of_tens():
+    assert rj.forecast(KEY, rj.fit(weeks([0, 0, 1, 0, 2, 1, 0, 3])), horizon=4).quantile(0.95)[-1] < 100
+
+
+def test_an_outbreak_without_a_case_for_weeks_is_over_and_stays_so():
+    cases = branching(0, np.r_[[1.6] * 12, [0.1] * 48], 3) * (np.arange(60) < 28)
+    over = rj.forecast(KEY, rj.fit(days(cases), generation_time=(5.0, 2.0)), horizon=7).over()
+    assert over[0] > 0.99
+    assert np.all(np.diff(over) >= 0)
+
+
+def test_a_sudden_fall_in_one_place_is_no_rise():
+    values = np.random.default_rng(0).poisson(np.geomspace(40, 160, 36)[:, None], (36, 5))
+    values[-1, 0] = 30
+    found = rj.reproduction_number(rj.fit(weeks(values), generation_time=WEEKLY))
+    np.testing.assert_allclose(found.quantile()[:, -1], found.quantile(hindsight=False)[:, -1])
+    assert found.quantile(0.5)[-1, 0] < found.quantile(0.5)[-1, 1:].min()
+
+
+@pytest.mark.parametrize("passed", [1.0, 2 / 3])
+def test_a_partial_backlog_leaves_the_true_r_well_inside_its_interval(passed):
+    random, start = np.random.default_rng(0), pd.Timestamp("2025-03-03")
+    onset = np.repeat(np.arange(60), branching(0, np.full(60, 1.3), 20))
+    reported = onset + random.poisson(4, len(onset))
+    kept = (reported < 57) | ((reported < 60) & (random.random(len(onset)) < passed))
+    table = pd.DataFrame({"onset": onset[kept], "reported": reported[kept]}).apply(
+        lambda day: start + pd.to_timedelta(day, "D")
+    )
+    fit = rj.fit(rj.read(table, time="onset", reported="reported"), generation_time=(5.0, 2.0))
+    low, high = rj.reproduction_number(fit).quantile([0.1, 0.9])[:, -1]
+    assert 1 < low < 1.3 < high
 
 
 def test_a_lasting_step_is_followed_and_not_taken_for_outliers():
@@ -81,12 +130,12 @@ def test_a_fit_that_its_predictions_contradict_is_not_sound():
     assert any("contradicted" in text for text in rj.forecast(KEY, fit).warnings + rj.reproduction_number(fit).warnings)
 
 
-def test_depletion_needs_several_waves_or_to_be_named():
-    counts = weeks(np.random.default_rng(0).poisson(50, 80))
-    brief = weeks(counts.values[:40])
-    assert "depletion" in rj.posterior(counts).names
-    assert "depletion" not in rj.posterior(brief).names
-    assert "depletion" in rj.posterior(brief, priors={"depletion": (0.3, 1.0)}).names
+def test_no_term_or_prior_switches_at_a_length():
+    counts = np.random.default_rng(0).poisson(50, 320)
+    each = [rj.posterior(weeks(counts[:length])) for length in (10, 77, 79, 207, 209, 312, 314)]
+    assert len({one.names for one in each}) == 1
+    for before, after in zip(each[1::2], each[2::2], strict=True):
+        np.testing.assert_allclose(after.start, before.start, atol=0.6)
 
 
 def test_a_covariate_that_changes_only_later_needs_its_effect_to_be_given():
@@ -101,11 +150,10 @@ def test_a_covariate_that_changes_only_later_needs_its_effect_to_be_given():
 
 @pytest.mark.slow
 @pytest.mark.long_running
-def test_the_plain_model_wins_where_it_is_simpler_and_likelier():
-    """The renewal model finds an alpha above 0.3 here, which once sent the search to the plain model with noise."""
-    counts = rj.Counts.from_events(rj.simulate(KEY, rj.recursive(0.08, 2.5, 0.2, 0.9), 14000.0), 7 * np.arange(2001))
-    fit = rj.fit(weeks(np.where(np.random.default_rng(0).random(2000) < 0.1, np.nan, counts.values)))
-    assert (fit.method, fit.n_parameters) == ("filter", 4)
+def test_a_steep_alpha_points_to_the_plain_filter():
+    counts = rj.Counts.from_events(rj.simulate(KEY, rj.recursive(0.08, 2.5, 0.2, 0.9), 6300.0), 7 * np.arange(901))
+    assert rj.Doubt.STEEP_ALPHA in rj.fit(weeks(counts.values)).doubts
+    assert rj.fit(weeks(counts.values), method="filter").params["alpha"] == pytest.approx(0.9, abs=0.15)
 
 
 @pytest.mark.slow
@@ -141,11 +189,10 @@ def districts(seed, r, outside, spread, first):
 @pytest.mark.slow
 @pytest.mark.long_running
 @pytest.mark.parametrize(("r", "outside", "spread"), [(0.85, 300, 0.0), (0.5, 1000, 0.0), (1.0, 0, 0.5)])
-def test_r_is_not_confident_of_where_cases_from_outside_a_group_stem_from(r, outside, spread):
-    found = rj.reproduction_number(districts(0, r, outside, spread, 2000))
-    low, _, high = found.quantile()
-    assert np.mean((low < r) & (r < high)) > 0.85
-    assert spread == 0 or any("infection between groups" in text for text in found.warnings)
+def test_steady_districts_have_an_r_of_one_wherever_their_cases_stem_from(r, outside, spread):
+    assert np.median(rj.reproduction_number(districts(0, r, outside, spread, 2000)).quantile(0.5)) == pytest.approx(
+        1, abs=0.05
+    )
 
 
 @pytest.mark.slow
@@ -155,20 +202,25 @@ def test_a_few_cases_in_many_groups_give_no_wild_forecast():
     assert rj.forecast(KEY, fit, horizon=4).of().quantile(0.95)[-1] < 3 * fit.data.values.sum(axis=1).max()
 
 
-def test_narrowing_some_draws_keeps_the_law_of_the_others_given_them():
-    root, chosen = np.random.default_rng(0).normal(size=(5, 5)), np.array([True, False, True, False, False])
-    before, after = root @ root.T, narrowed(root @ root.T, chosen, 0.25)
-    np.testing.assert_allclose(after[chosen][:, chosen], before[chosen][:, chosen] / 4)
-    np.testing.assert_allclose(np.linalg.inv(after)[~chosen], np.linalg.inv(before)[~chosen])
-
-
+@pytest.mark.slow
 @pytest.mark.long_running
-@pytest.mark.parametrize("kind", ["dying", "emerging", "backlog", "sparse", "late"])
-def test_intervals_cover_on_other_simulators(kind):
-    rows = [judged(random := np.random.default_rng([7, index]), KINDS[kind](random)) for index in range(8)]
-    assert is_plausible([np.mean([row[name] for row in rows]) for name in ("r", "latest_r", "count")], 8, LOW, HIGH)
-    assert np.mean([row["r"] for row in rows]) > 0.7
-    assert not any(row["silent_miss"] for row in rows)
+def test_r_and_the_next_count_on_other_simulators():
+    """With 120 runs, a cover under 76% fails, and so does an R that is as blunt as Cori's."""
+    rows = {
+        kind: [judged(random := np.random.default_rng([11, index]), KINDS[kind](random)) for index in range(20)]
+        for kind in ("steady", "growing", "rebounding", "dying", "emerging", "late")
+    }
+    pooled = summed_up([row for each in rows.values() for row in each])
+    assert is_plausible([pooled[name].value for name in ("r", "latest_r", "count")], 120, LOW, HIGH)
+    assert np.exp(np.mean([np.log(summed_up(each)["ratio"].value) for each in rows.values()])) < MEAN_RATIO
+    assert not pooled["silent_miss"].value
+
+
+def test_the_verdict_on_cover_can_fail():
+    rows = [dict.fromkeys(("remain", "latest_remain", "score", "cori", "r", "count"), 1.0) for _ in range(120)]
+    for hits, wanted in ((108, True), (84, False)):
+        each = [row | dict.fromkeys(("r", "latest_r", "count"), 1.0 * (at < hits)) for at, row in enumerate(rows)]
+        assert covers(summed_up(each)) == wanted
 
 
 def test_weekends_without_reports_are_forecast_and_leave_r_alone():

@@ -7,10 +7,10 @@ import pytest
 import recjax as rj
 from recjax.fitting import optimiser
 from recjax.fitting.objective import Options
-from recjax.fitting.renewal.objective import RenewalObjective, renewal_objective
 from recjax.fitting.search import search
+from recjax.renewal.objective import RenewalObjective, renewal_objective
 from tests.fitting.test_binned import said
-from tests.renewal import ALPHA, BETA, weeks
+from tests.renewal.cases import ALPHA, BETA, weeks
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 
@@ -139,7 +139,7 @@ def test_other_periods_share_out_the_same_cases(places_fit):
 def test_no_forecast_exceeds_the_population_and_a_silent_group_is_named(places):
     values = np.round(np.geomspace(2, 4000, 12))[:, None] * [1, 1, np.nan]
     fit = rj.fit(weeks(values, groups=places.groups, population=[5000, 5000, 5000]))
-    assert said(fit, f"no report from {places.groups[2]}")
+    assert said(fit, f"no report from {places.groups[2]!r}")
     assert rj.forecast(KEY, fit, horizon=30, paths=200).samples.max() <= 5000
 
 

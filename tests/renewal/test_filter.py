@@ -5,22 +5,10 @@ from scipy import stats
 
 import recjax as rj
 from recjax.engine.host import in_float64
-from recjax.engine.renewal.observation import ReportLaw
 from recjax.fitting.count_residuals import from_renewal
-from tests.renewal import (
-    ALPHA,
-    BETA,
-    LAGS,
-    MU,
-    SIZES,
-    WEEK,
-    expected,
-    grouped,
-    late,
-    log_chance,
-    particle_scores,
-    weeks,
-)
+from recjax.renewal.observation import ReportLaw
+from tests.renewal.cases import ALPHA, BETA, LAGS, MU, SIZES, WEEK, expected, grouped, late, log_chance, weeks
+from tests.renewal.particles import filtered
 
 KEY = jax.random.key(0)
 
@@ -49,7 +37,7 @@ def test_with_nothing_unseen_the_scores_are_direct_sums():
             0.2 * np.cos(angle) - 0.1 * np.sin(angle) + 0.1 * weather[week, :, 0] - 0.6 * np.log((1 + recent) / 2)
         )
         if week >= 20:  # by when the doubt about the cases before the window has faded
-            mean, amplification = expected(values[week - LAGS : week][::-1], factor)
+            mean, amplification, _ = expected(values[week - LAGS : week][::-1], factor)
             wanted = log_chance(values[week], mean, amplification**2 * 1.5 / mean + 0.01)
             np.testing.assert_allclose(found[week], wanted, atol=1e-4)
         recent = kept * recent + (1 - kept) * values[week] / (WEEK * SIZES * 6)
@@ -61,7 +49,8 @@ def test_the_filter_is_close_to_a_particle_filter():
     for key in jax.random.split(KEY, 6):
         series = jax.device_get(rj.simulate_counts(key, drifting(), weeks(np.full(120, 60))))
         found = from_renewal(series, in_float64(drifting()), 0)[0].log_scores
-        gaps.append(found - particle_scores(series.values, 0.15, 30.0, 0.2, count=5000))
+        terms = {"drift": 0.15, "persistence": 30.0, "error": 0.2}
+        gaps.append(found - filtered(terms, np.array([[1.3]]), np.ones(1), series.values[:, None], count=5000)[0])
         assert rj.log_likelihood(drifting(), series) == pytest.approx(found.sum())
     assert np.mean(np.abs(gaps)) < 0.1
     assert abs(np.mean(gaps)) < 0.02
@@ -112,7 +101,7 @@ def jumping(rate=0.005):
 
 
 def test_the_law_with_jumps_and_heavy_outliers_adds_up_to_its_cdf_and_to_one():
-    law, counts = ReportLaw(12.0, 0.2, 0.1, 2.0, (0.05, 0.8)), np.arange(100_000.0)
+    law, counts = ReportLaw(12.0, 0.2, 0.1, 2.0, ((0.05, -0.4, 0.8), (0.01, -0.5, 1.0))), np.arange(100_000.0)
     each = np.exp(law.log_probability(counts)[0])
     np.testing.assert_allclose(each.cumsum()[:300], law.cdf(counts[:300]), atol=1e-7)
     assert each.sum() == pytest.approx(1, abs=1e-6)
@@ -134,7 +123,7 @@ def test_imported_cases_infect_as_local_ones_do_and_are_not_scored():
     found = from_renewal(weeks(local, imported=outside), in_float64(model), 0)[0]
     for week in range(20, 40, 2):  # without imported cases of their own
         past = (local + outside)[week - LAGS : week][::-1, None]
-        mean, amplification = expected(past, 1.0, np.array([[1.3]]), np.ones(1))
+        mean, amplification, _ = expected(past, 1.0, np.array([[1.3]]), np.ones(1))
         assert found.log_scores[week] == pytest.approx(
             log_chance(local[week], mean, amplification**2 / mean)[0], abs=1e-4
         )
@@ -142,7 +131,7 @@ def test_imported_cases_infect_as_local_ones_do_and_are_not_scored():
 
 @pytest.mark.slow
 def test_the_gradient_with_every_new_term_agrees_with_differences():
-    terms = {"slow_drift": 0.1, "slow_persistence": 60.0, "jump_rate": 0.01, "iterated": True}
+    terms = {"slow_drift": 0.1, "slow_persistence": 60.0, "jump_rate": 0.01}
     model = grouped(jumping().reporting, **terms, common_drift=0.2, common_persistence=30.0)
     random = np.random.default_rng(0)
     counts = late(

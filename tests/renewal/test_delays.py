@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import recjax as rj
 from recjax.renewal.delays import findings, simulated_reports, with_completeness
-from tests.renewal import late, triangle
+from tests.renewal.cases import late, triangle
 
 PLAIN = rj.recursive(1.0, 1.0, 1.0)
 DAILY = PLAIN._replace(reporting=rj.Reporting(weekdays=np.zeros(7), day=1.0))

@@ -7,9 +7,10 @@ from scipy import stats
 
 import recjax as rj
 from recjax.engine.host import in_float64
-from recjax.engine.renewal import filtering, streams
-from recjax.engine.renewal.equations import System
-from tests.renewal import ALPHA, BETA, LAGS, MU, WEEK, grouped, weeks
+from recjax.renewal.model import delay_weights
+from recjax.renewal.objective import track
+from tests.renewal.cases import ALPHA, BETA, LAGS, MU, WEEK, grouped, held, weeks
+from tests.renewal.particles import stream_shares
 
 KEY = jax.random.key(0)
 
@@ -30,17 +31,10 @@ def both(first, second):
     return rj.Counts.from_streams({"cases": weeks(first), "deaths": weeks(second)})
 
 
-def shares(delay):
-    """Of infections at random moments, the share that is counted so many periods later, from -1 on."""
-    random = np.random.default_rng(0)
-    times = (delay + WEEK) * random.lognormal(-0.045, 0.3, 10**6) / WEEK + random.random(10**6)
-    return np.bincount(times.astype(int).clip(max=LAGS), minlength=LAGS + 1) / 10**6
-
-
 @pytest.mark.parametrize("delay", [-2.0, 0.0, 10.0, 25.0])
 def test_the_weights_are_those_of_simulated_delays(delay):
-    weights = streams.delay_weights(System.of(single(delay=delay), WEEK, 1, None))[0, ::-1]
-    np.testing.assert_allclose(weights, shares(delay), atol=0.003)
+    weights = delay_weights(single(delay=delay), WEEK)[0, ::-1]
+    np.testing.assert_allclose(weights, stream_shares(delay, 0.3), atol=0.003)
 
 
 def test_with_nothing_latent_a_stream_is_a_convolution():
@@ -48,7 +42,7 @@ def test_with_nothing_latent_a_stream_is_a_convolution():
     cases, deaths = random.poisson(200, 60).astype(float), random.poisson(40, 60).astype(float)
     model, hidden = in_float64(single(delay=21.0)), np.where(np.arange(60) < 40, np.nan, deaths)
     added = rj.log_likelihood(model, both(cases, hidden)) - rj.log_likelihood(model, both(cases, np.nan * deaths))
-    mean = 0.2 * np.convolve(cases, shares(21.0)[1:])[40:60]
+    mean = 0.2 * np.convolve(cases, stream_shares(21.0, 0.3)[1:])[40:60]
     assert added == pytest.approx(stats.nbinom.logpmf(deaths[40:], 100, 100 / (100 + mean)).sum(), abs=0.02)
     plain = model._replace(reporting=rj.Reporting())
     assert rj.log_likelihood(model, both(cases, np.nan * deaths)) == pytest.approx(
@@ -58,6 +52,7 @@ def test_with_nothing_latent_a_stream_is_a_convolution():
         rj.log_likelihood(model, weeks(cases))
 
 
+@pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 def test_the_common_drift_has_the_autocovariance_of_two_ar1_processes():
     terms = {
         "common_drift": 0.2,
@@ -65,15 +60,14 @@ def test_the_common_drift_has_the_autocovariance_of_two_ar1_processes():
         "common_slow_drift": 0.1,
         "common_slow_persistence": 200.0,
     }
-    system = System.of(grouped(**terms), WEEK, 3, None)
-    period = jax.tree.map(lambda leaf: leaf[0], system.periods(np.array([0, WEEK])))
-    random, lasting = np.random.default_rng(0), filtering.latent.init(system, np.ones(3)).lasting
-    first = value = random.normal(0, np.hypot(0.2, 0.1), 400_000)
-    for lag in range(1, 9):
-        mean, _, added, lasting = system.common_after(period, value, 0.0, lasting)
-        value = mean + np.sqrt(added) * random.standard_normal(len(first))
-        wanted = 0.04 * np.exp(-lag * WEEK / 10) + 0.01 * np.exp(-lag * WEEK / 200)
-        assert (np.mean(first * value), np.var(value)) == pytest.approx((wanted, 0.05), abs=4e-4)
+    model = grouped(**terms)._replace(
+        productivity=rj.productivities.Constant(1.0), coupling=rj.couplings.Matrix(np.eye(3) / 2)
+    )
+    counts = weeks(np.vstack([np.full(3, 1e6), np.full((3, 3), np.nan)]))
+    fit = held(model.with_params(mu=1e-9), counts)
+    logs = np.log(rj.forecast(KEY, fit, horizon=6, paths=40_000).reproduction[..., 0])
+    lags = WEEK * np.arange(6)
+    np.testing.assert_allclose(np.cov(logs.T)[0], 0.04 * np.exp(-lags / 10) + 0.01 * np.exp(-lags / 200), atol=1.2e-3)
 
 
 @pytest.mark.slow
@@ -82,8 +76,8 @@ def test_the_filter_is_calibrated_on_a_leading_stream_of_groups():
     terms |= {"common_slow_drift": 0.05, "common_slow_persistence": 200.0}
     model = grouped(reporting(delay=-3.0, drift=0.2, ratio=20.0, step=0.04), **terms)
     counts = jax.device_get(rj.simulate_counts(KEY, model, both(*np.full((2, 600, 3), 60))))
-    steps = jax.device_get(filtering.track(in_float64(model), counts)[1])
-    for law, name in ((steps.predicted.law, "cases"), (steps.streams.laws[0], "deaths")):
+    steps = jax.device_get(track(in_float64(model), counts).steps)
+    for law, name in ((steps.streams[0].law, "cases"), (steps.streams[1].law, "deaths")):
         values = counts.stream(name).values
         pit = law.cdf(values - 1) + np.random.default_rng(0).random(values.shape) * (
             law.cdf(values) - law.cdf(values - 1)
