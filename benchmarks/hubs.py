@@ -16,10 +16,8 @@ import recjax as rj
 from benchmarks import release
 from benchmarks.surveillance import path, read
 from benchmarks.timing import target
-from recjax.fitting import draws
 from recjax.fitting.counts import fit_counts
 from recjax.fitting.objective import Options
-from recjax.fitting.renewal.defaults import PRIORS
 
 SEASONS = ("influenza 2023-24", "influenza 2024-25", "COVID-19")
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -27,10 +25,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "without alpha": {"fixed": {"alpha": 0.0}},
     "without the season": {"fixed": {"season": 0.0}},
     "without own drifts": {"fixed": {"drift": 0.0, "slow_drift": 0.0}},
-    "without the common drift": {"fixed": {"common_drift": 0.0}},
+    "without the common drifts": {"fixed": {"common_drift": 0.0, "common_slow_drift": 0.0}},
     "without coupling": {"fixed": {"spill": 0.0}},
-    "with the slow common drift": {"priors": {"common_slow_drift": PRIORS["common_slow_drift"]}},
-    "with depletion": {"priors": {"depletion": PRIORS["depletion"]}},
 }
 _REFIT = 8  # weeks
 _COLUMNS = {"date": "target_end_date", "value": "observation"}
@@ -98,12 +94,20 @@ class Season(NamedTuple):
         test = self.backtest(vintages, {"recjax": rj.recursive(1.0, 1.0, 1.0)})
         for warning in test.warnings:
             print(f"- Warning: {warning}")
+        baseline = test.interval_scores(_baseline(test))
+        both = np.nan_to_num(np.array([test.interval_scores("recjax"), baseline]) + 0 * baseline)
+        halves = [np.divide(*both[:, first::2].sum(axis=(1, 2, 3))) for first in (0, 1)]
+        print(f"- On the dates that guided the design: {halves[0]:.3f}; on every other date: {halves[1]:.3f}")
         return _scores(test)
 
 
+def _baseline(test: rj.Backtest) -> str:
+    """The hub's ensemble, or the last value where there was none."""
+    return next((name for name in test.quantiles if "ensemble" in name), "last value")
+
+
 def _scores(test: rj.Backtest) -> pd.DataFrame:
-    """Relative to the hub's ensemble, or to the last value where there was none."""
-    return test.scores(baseline=next((name for name in test.quantiles if "ensemble" in name), "last value"))
+    return test.scores(baseline=_baseline(test))
 
 
 def _table(file: str) -> pd.DataFrame:
@@ -125,13 +129,13 @@ def _against_the_hubs(visits: bool, most: float) -> None:
         ratios.append(scores["relative_wis"]["recjax"])
         if visits:
             target("Ratio to the ensemble", ratios[-1], most=1)
-            target("Coverage of 90% intervals", scores["coverage_90"]["recjax"], least=0.83, most=0.95)
+            target("Coverage of 90% intervals", scores["coverage_90"]["recjax"], least=0.85, most=0.95)
     target("Geometric mean of the ratios to the ensembles", np.exp(np.log(ratios).mean()), most=most)
 
 
 def both_streams() -> None:
     """Admissions in 52 places, forecast from their versions and from emergency visits"""
-    _against_the_hubs(True, 0.88)
+    _against_the_hubs(True, 0.86)
 
 
 def admissions_alone() -> None:
@@ -147,7 +151,6 @@ def rsv() -> None:
 
 def terms() -> None:
     """The ratio to the ensemble with one term changed: all dates, every second place, and a fit every eighth week"""
-    draws.DRAWS = 16  # each draw filters the whole series again
     warnings.simplefilter("ignore", rj.RecjaxWarning)
     seasons = [Season.named(name).halved() for name in SEASONS]
     vintages = [list(season.vintages(True)) for season in seasons]

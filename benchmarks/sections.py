@@ -52,7 +52,13 @@ ON_REQUEST = (
         forecasts.towns,
         forecasts.single_series,
     ),
-    *(nowcasts.ebola_as_known, nowcasts.weekly_nowcasts, nowcasts.daily_nowcasts, nowcasts.simulated_nowcasts, streams.cases_and_deaths),
+    *(
+        nowcasts.ebola_as_known,
+        nowcasts.weekly_nowcasts,
+        nowcasts.daily_nowcasts,
+        nowcasts.simulated_nowcasts,
+        streams.cases_and_deaths,
+    ),
     *(hubs.terms, catalogues.san_jacinto, catalogues.california, catalogues.beside_release),
     *(catalogues.whole_report, catalogues.tenfold, catalogues.polygon_coverage, picture.picture),
 )

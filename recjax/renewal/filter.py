@@ -25,6 +25,8 @@ from recjax.renewal.update import Observed, Report, observe
 
 LOG_R = "log R"  # a belief with a variable of this name keeps the period's reproduction number in it
 
+_LARGEST_VARIANCE = 1e3  # of the pool, which only keeps a long silence clear of overflow
+
 
 class Row(NamedTuple):
     """All that is known of a period, or of many on a first axis.
@@ -117,8 +119,10 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
 
     traced = jnp.where(row.reports[0].count > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))
     pool, new = system.after(pool, belief.mean, row.now, cases, jnp.where(row.given > 0, 1.0, traced))
-    elasticity = 1 - getattr(system.model.productivity, "alpha", 0.0)
-    belief = belief.assigned(variables.own.index(POOL), variables.weights({POOL: 1 - new, REPORT: new * elasticity}))
+    index = variables.own.index(POOL)
+    guard = jnp.sqrt(1 + belief.covariance[index, index] / _LARGEST_VARIANCE)
+    slopes = {POOL: (1 - new) / guard, REPORT: new * (1 - system.alpha) / guard}
+    belief = belief.assigned(index, variables.weights(slopes))
     belief = belief.drifted(row.now.drift)
 
     streams = [first]

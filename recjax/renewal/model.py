@@ -129,6 +129,11 @@ class System(Pytree):
         delays = delay_weights(model, typical) if len(ratios) else jnp.zeros(0)
         return cls(model, typical, 1 - left[0], later, left / left[0], sizes, ceiling, delays, ratios, variables)
 
+    @property
+    def alpha(self) -> Array | float:
+        """The elasticity with which H falls, where that is a parameter."""
+        return getattr(self.model.productivity, "alpha", 0.0)
+
     def periods(self, edges: Array) -> Period:
         """Equation 3's known terms, for the periods between `edges`."""
         part = self.model.transmission
@@ -195,13 +200,17 @@ class System(Pytree):
         of_factor = 1 - background / seeds + steepness * each * self.within / (1 - self.within)
         slopes = {POOL: each * stored / seeds, BACKGROUND: background / seeds}
         slopes |= dict.fromkeys(OF_TRANSMISSION, of_factor)
+        slopes = {name: slope / crowding for name, slope in slopes.items()}
 
         # Cases of unknown origin count as infections once there is a case in a generation to which to ascribe them.
-        infectious = stored + imported + self.within * mean
-        ascribed = infectious + period.width / ((1 - self.within) * self.left.sum(axis=0))
-        r = each + (background + spilled) / ascribed + TINY
-        r_slopes = {POOL: (each / r - 1) * infectious / ascribed, BACKGROUND: background / ascribed / r}
-        r_slopes |= dict.fromkeys(OF_TRANSMISSION, 1 - r_slopes[BACKGROUND])
+        ascribed = stored + imported + self.within * mean + period.width / ((1 - self.within) * self.left.sum(axis=0))
+        outside = (background + spilled) / ascribed
+        r = each + outside + TINY
+        r_slopes = {name: -outside * self.within * mean * slope / ascribed for name, slope in slopes.items()}
+        r_slopes[POOL] -= outside * stored / ascribed + self.alpha * each
+        r_slopes[BACKGROUND] += background / ascribed
+        r_slopes |= {name: r_slopes[name] + each + spilled / ascribed for name in OF_TRANSMISSION}
+        r_slopes = {name: slope / r for name, slope in r_slopes.items()}
         dispersion = generations**2 * (1 + term(part, "clustering"))
         return Outlook(mean, slopes, dispersion, factor, jnp.log(r / crowding), r_slopes)
 

@@ -48,7 +48,7 @@ _LONG = 972  # periods, a padded length; at 720, the search for long series was 
 _FORWARD_STEP = 1e-4  # of a standard error; truncation errs by about as much, and rounding too at counts of 1e5
 _SMALL_GAIN = 1.0  # in log density; secants of longer steps cost a fifth more iterations, and led to lower modes
 _BRIEF = 3.0  # by which a second start lowers the log of the drift's persistence: about where that mode was found
-_NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and the priors' standard deviations by which a start raises them
+_NOISE, _NOISY = ("error", "shock", "drift"), 1.5  # and by how much a start raises their logs
 _LARGEST_COUNT = 3e6  # beyond which rounding in a log-probability would show in its second differences
 
 
@@ -109,8 +109,12 @@ class RenewalObjective(Objective):
         return usual._replace(bhhh_steps=NEWTON_ITERATIONS, bhhh_tolerance=1e-6) if self._is_long() else usual
 
     def stages(self) -> list[Stage]:
-        """A brief drift and a lasting one are often two modes, and the steps for a long series lean to the second."""
-        stages, brief = super().stages(), entries_named(self.mapping, "persistence")
+        """The priors' mode is a start too, if the first does not converge.
+
+        A brief drift and a lasting one are often two modes, and the steps for a long series lean to the second.
+        """
+        stages = [*super().stages(), *(Stage(start, promise=-np.inf) for start in self.starts[1:])]
+        brief = entries_named(self.mapping, "persistence")
         if self._is_long() and len(self.starts) > 1 and brief.any():  # a single start is an earlier maximum
             stages.append(Stage(self.starts[1] - _BRIEF * brief))
         return stages
@@ -262,7 +266,7 @@ def _with_priors(objective: RenewalObjective, model: Model, scales: Scales) -> R
             chosen = entries_named(mapping, name)
             start = jnp.where(chosen, to_real(jnp.asarray(prior.median), *limits_of(mapping)), start)
             given = jnp.where(chosen, prior.deviation, given)
-    noisy = start + _NOISY * (entries_named(mapping, *_NOISE) & ~own) * widths
+    noisy = start + _NOISY * (entries_named(mapping, *_NOISE) & ~own)
     steps = jnp.minimum(widths, given)
     return objective._replace(
         basis=jnp.where(own[:, None], np.eye(len(own)), shear) * steps / 2,

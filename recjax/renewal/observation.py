@@ -67,9 +67,12 @@ class ReportLaw(NamedTuple):
 
     def weights(self) -> list[Array]:
         """Those of an ordinary report, an outlier and each jump. Two jumps at once are too rare to count."""
-        jumps = [chance for chance, _, _ in self.jumps]
-        usual = (1 - self.outliers) / (1 + sum(jumps))
-        return [usual, self.outliers, *(usual * chance for chance in jumps)]
+        usual = 1 - self.outliers
+        jumps = []
+        for chance, _, _ in self.jumps:
+            jumps.append(usual * chance)
+            usual = usual * (1 - chance)
+        return [usual, self.outliers, *jumps]
 
     def after_jumps(self, xp: Any = jnp) -> list[tuple[Array, Array]]:
         """The mean and the standard deviation of the log of the report after each."""

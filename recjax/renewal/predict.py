@@ -92,11 +92,12 @@ def _completed(report: Report, observed: Observed, key: Array, expected: Array, 
     A final count is Poisson with a gamma rate. Given the share that is in, the rate is gamma again, and the rest
     Poisson. An outlier's rate is as good as unknown.
     """
-    keys = jax.random.split(key, 5)
+    keys = jax.random.split(key, 6)
     known = ~jnp.isnan(report.count)
     count = jnp.nan_to_num(report.count)
     mean, _, inherited, own = observed.expectation
-    excess = abs(inherited + own - 1 / mean) + known * observed.outlier + TINY
+    outlier = jax.random.bernoulli(keys[5], observed.outlier)
+    excess = abs(inherited + own - 1 / mean) + outlier + TINY
     share = 1.0 * known
     withdrawn = 0 * share
     if report.late is not None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import os
 from typing import NamedTuple
 
 import jax
@@ -28,46 +26,62 @@ from recjax.model import (
 from recjax.model.variation import term
 from recjax.renewal.terms import Scales
 
-_K = json.loads(os.environ.get("K", "{}"))
-k = _K.get
-SIZE = k("size", 0.1)
-BRIEF, LASTING = k("brief", 8.0), k("lasting", 25.0)
-RARE = k("rare", 0.01)
-SHARE = k("share", 0.3)
-NARROW, USUAL, WIDE = k("narrow", 0.5), 1.0, 1.5
+# The modes lie on one ladder, and so do the widths. Times are in mean delays.
+SCARCE, RARE, SMALL, MODEST, LARGE, HALF = 0.001, 0.01, 0.05, 0.1, 0.3, 0.5
+FLEETING, BRIEF, LASTING = 2.0, 8.0, 25.0
+TIGHT, NARROW, USUAL, WIDE = 0.25, 0.5, 1.0, 1.5
 
-SIZES = {
-    "drift": k("drift", SIZE),
-    "slow_drift": k("slow", SIZE),
-    "common_drift": k("common", SIZE),
-    "common_slow_drift": k("cslow", SIZE),
-    "shock": k("shock", SIZE / 2),
-    "error": k("error", SIZE / 2),
-    "mu_spread": SHARE,
-    "depletion": SHARE,
-    "stream_error": SIZE,
-    "stream_drift": SIZE,
-    "stream_step": SIZE / 3,
+KERNEL = 0.7  # the width for a kernel's times: a delay may well be half or twice the guess
+SEASON = 0.15  # that for the first harmonic's terms, once many years show them
+WAVES = 2.0  # years, at which counts show half of what repeats from wave to wave
+STRICTER = 16  # the power of that share on depletion, which a fit would else learn from two or three waves
+MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
+
+
+class Prior(NamedTuple):
+    """On the unconstrained scale, with this `mode` in the parameter's own unit and the curvature 1 / `width`² there.
+
+    With a `skew` of 0 it is normal. With 1 the parameter is gamma, and with 2 it is like a half-normal one. Those have
+    a long tail towards 0, which shrinks away a term that the data do not need, and a short one above.
+    """
+
+    mode: float
+    width: float
+    skew: int = 0
+
+
+PRIORS = {
+    "drift": Prior(MODEST, WIDE, 1),
+    "persistence": Prior(BRIEF, NARROW),
+    "slow_drift": Prior(MODEST, WIDE, 1),
+    "slow_persistence": Prior(LASTING, USUAL),
+    "common_drift": Prior(MODEST, WIDE, 1),
+    "common_persistence": Prior(FLEETING, NARROW),
+    "common_slow_drift": Prior(MODEST, WIDE, 1),
+    "common_slow_persistence": Prior(LASTING, NARROW),
+    "jump_rate": Prior(SMALL, USUAL, 2),
+    "mu_spread": Prior(LARGE, WIDE, 1),
+    "depletion": Prior(LARGE, WIDE, 1),
+    "waning": Prior(LASTING, USUAL),
+    "depleted": Prior(HALF, WIDE),
+    "shock": Prior(SMALL, WIDE, 1),
+    "clustering": Prior(LARGE, WIDE),
+    "unseen": Prior(HALF, WIDE),
+    "error": Prior(SMALL, WIDE, 1),
+    "stray": Prior(RARE, USUAL),
+    "shift": Prior(SCARCE, WIDE, 2),
+    "stream_spread": Prior(HALF, NARROW),
+    "stream_error": Prior(SMALL, WIDE, 1),
+    "stream_clustering": Prior(LARGE, WIDE),
+    "stream_drift": Prior(MODEST, WIDE, 1),
+    "stream_persistence": Prior(LASTING, NARROW),
+    "stream_step": Prior(SMALL, WIDE, 1),
+    # The modes of these are shares of what the counts show; see `_at_the_modes`.
+    "mu": Prior(RARE, WIDE),
+    "kappa": Prior(1 - SMALL, TIGHT),
+    "spill": Prior(SMALL, WIDE),
+    "weekdays": Prior(0.0, TIGHT),
 }
-OTHERS = {
-    "persistence": (BRIEF, NARROW),
-    "common_persistence": (k("cbrief", 2.0), NARROW),
-    "slow_persistence": (LASTING, NARROW),
-    "common_slow_persistence": (LASTING, NARROW),
-    "stream_persistence": (LASTING, NARROW),
-    "waning": (LASTING, USUAL),
-    "depleted": (0.5, WIDE),
-    "jump_rate": (k("jump", 0.03), USUAL),
-    "stray": (RARE, USUAL),
-    "shift": (k("shift", RARE / 5), USUAL),
-    "clustering": (SHARE, WIDE),
-    "stream_clustering": (SHARE, WIDE),
-    "unseen": (0.5, WIDE),
-    "stream_spread": (0.5, NARROW),
-}
-MOST_GROUPS = k("groups", 25)
-BACKGROUND, SPILL = k("mu", 0.02), 0.05
-WAVES = 2.0
 
 
 class DefaultPrior(NamedTuple):
@@ -104,11 +118,11 @@ class DefaultPrior(NamedTuple):
         return self._replace(centre=self.sheared(mapping, x) + offsets)
 
     def log_density(self, mapping: Unconstrained, x: Array) -> Array:
-        """On the unconstrained scale: normal, or for the `SIZES` that of the log of a gamma variable."""
+        """Up to a constant."""
         offsets = self.sheared(mapping, x) - self.centre
-        sizes = entries_named(mapping, *SIZES)
-        penalties = jnp.where(sizes, jnp.expm1(sizes * offsets) - offsets, offsets**2 / 2)
-        return -jnp.sum(self.precision**2 * penalties)
+        skews = np.array([_prior(name).skew for name in mapping.names])
+        skewed = (jnp.expm1(skews * offsets) - skews * offsets) / np.maximum(skews, 1) ** 2
+        return -jnp.sum(self.precision**2 * jnp.where(skews > 0, skewed, offsets**2 / 2))
 
 
 def tempering(groups: int) -> float:
@@ -121,53 +135,51 @@ def _repeated(scales: Scales) -> Array:
     return 1 / (1 + (WAVES / scales.years) ** 2)
 
 
+def _prior(entry: str) -> Prior:
+    """A parameter that is not in the table has its mode where the model puts it."""
+    return PRIORS.get(entry.partition("[")[0], Prior(np.nan, USUAL))
+
+
 def _at_the_modes(model: Model, scales: Scales) -> Model:
     given = model.params
     declared = declarations_of(model)
-    modes = SIZES | {name: median for name, (median, _) in OTHERS.items()}
-    modes["depletion"] *= _repeated(scales) ** k("deppow", 16)
-    values = starts.matched(
-        with_values(member(model, 0), {"alpha": 0.0}), scales.busy, k("ratio", 0.95), scales.delay
-    ).params
-    values |= {name: mode * scales.delay ** declared[name].time for name, mode in modes.items() if name in given}
-    values["mu"] = BACKGROUND * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)
-    values |= {"alpha": k("alpha", 0.05), "season": 0.0, "covariate_effects": 0.0}
-    values["kappa"] = values.get("kappa", 1.0) * scales.busy ** k("alpha", 0.05)
-    values["weekdays"] = jnp.where(scales.weekdays < np.log(0.1), scales.weekdays, 0.0)
+    groups = len(scales.sizes)
+    values = {name: prior.mode * scales.delay ** declared[name].time for name, prior in PRIORS.items() if name in given}
+    values["depletion"] = PRIORS["depletion"].mode * _repeated(scales) ** STRICTER
+    pooled = with_values(member(model, 0), {"alpha": 0.0})
+    plain = pooled._replace(transmission=None, reporting=None)
+    values |= starts.matched(plain, scales.busy, PRIORS["kappa"].mode, scales.delay).params
+    values["mu"] = PRIORS["mu"].mode * scales.quiet * (scales.sizes if np.ndim(given["mu"]) else 1)
+    values |= {"season": 0.0, "covariate_effects": 0.0}
+    values["weekdays"] = jnp.where(scales.weekdays < np.log(MODEST), scales.weekdays, 0.0)  # a closed office
     if "stream_ratio" in given:
         each = scales.ratios / term(model.reporting, "stream_scales", 1.0)
-        values |= {"stream_delay": scales.delays, "stream_ratio": each @ scales.sizes / len(scales.sizes)}
+        values |= {"stream_delay": scales.delays, "stream_ratio": each @ scales.sizes / groups}
     if model.coupling is not None:
-        unit = values["kappa"] / getattr(model.productivity, "kappa", 1.0)
-        values |= {name: unit * SPILL for name in given if is_link(model, name)} | {"kappa": unit}
+        unit = values.get("kappa", 1.0) / getattr(model.productivity, "kappa", 1.0)
+        values |= {name: unit * PRIORS["spill"].mode for name in given if is_link(model, name)} | {"kappa": unit}
         if isinstance(model.coupling, couplings.Matrix):
-            links = np.eye(len(scales.sizes)) + SPILL * scales.sizes / len(scales.sizes)
+            links = np.eye(groups) + PRIORS["spill"].mode * scales.sizes / groups
             values["kappa"] = unit * links * np.array(model.coupling.allowed or 1)
     own = [name for name, value in values.items() if name in given and jax.tree_util.all_leaves([value])]
     return with_values(model, {name: values[name] + np.zeros(np.shape(given[name])) for name in own})
 
 
 def _width(model: Model, entry: str, scales: Scales, power: float) -> Array:
-    """One over the root of the curvature of the entry's log prior."""
     name, _, index = entry.removesuffix("]").partition("[")
     if name == "season":
-        return k("season", 0.15) * _repeated(scales) ** k("seapow", 1) / np.sqrt(1 + int(index.partition(",")[0]))
-    if name == "alpha":
-        return k("alphaw", 0.05) * jnp.sqrt(1 + scales.years)
+        return SEASON * _repeated(scales) / np.sqrt(1 + int(index.partition(",")[0]))
+    if name == "alpha":  # in one wave it cannot be told from a trend, which it would then extend
+        return SMALL * jnp.sqrt(1 + scales.years)
     if name == "covariate_effects":
         return NARROW / (term(model.transmission, "covariates")[..., int(index)].std() + 1e-12)
     if name == "stream_delay":
-        return 2 * scales.delay
-    if name in ("mu", "spill") or (name == "kappa" and len(set(index.split(","))) == 2):
-        return WIDE
-    if name == "kappa":
-        return k("kappaw", 0.2)
-    if name == "weekdays":
-        return k("weekw", 0.25)
+        return FLEETING * scales.delay
+    if name == "kappa" and len(set(index.split(","))) == 2:
+        return PRIORS["spill"].width
     if belongs(entry, model.kernel) and entries(model)[entry].time:
-        return k("kernelw", 0.7)
-    width = OTHERS[name][1] if name in OTHERS else k("sizew", 1.41) if name in SIZES else USUAL
-    return width / np.sqrt(power) if name.startswith("common_") else width  # more groups say no more about these
+        return KERNEL
+    return _prior(entry).width / np.sqrt(power if name.startswith("common_") else 1)  # more groups say no more of those
 
 
 def _scaling(mapping: Unconstrained) -> np.ndarray:

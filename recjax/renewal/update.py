@@ -103,7 +103,7 @@ def observe(
     count = jnp.nan_to_num(report.count)
     ahead = _forecast(system, belief, expect(belief.mean), jumps, report, stream)
     shared = jnp.sum(ahead.loading**2, axis=0)
-    alone = ahead.law._replace(expected=ahead.law.expected * bounded_exp(shared / 2), noise=ahead.law.noise + shared)
+    alone = ahead.law._replace(expected=ahead.law.expected * jnp.sqrt(1 + shared), noise=ahead.law.noise + shared)
     laplace = jnp.zeros(())
     if len(belief.root):  # two steps of Fisher scoring, the first on the scale of logs
         first, _, _ = _common_step(ahead, used, fast_log((count + 1) / (ahead.law.expected + 1)), 0.0)
@@ -147,7 +147,8 @@ def _forecast(
     weights = Latent(kept(weights.own * jnp.ones_like(expected.mean)), weights.common)
     variance = kept(jnp.sum(weights.own * belief.with_sum(weights.own), axis=0) + JITTER)
     lognormal = weights.own * ~scales(variables)
-    mean = expected.mean * bounded_exp(jnp.sum(lognormal * belief.with_sum(lognormal), axis=0) / 2)
+    # To second order this is the lognormal mean. That itself would run away during a long silence.
+    mean = expected.mean * jnp.sqrt(1 + jnp.sum(lognormal * belief.with_sum(lognormal), axis=0))
     loading = belief.loading_of(weights)
     share = jnp.ones_like(mean)
     noise = variance + expected.inherited + expected.own
@@ -197,7 +198,8 @@ def _parts(
     gain = used * ahead.variance / law.noise
     change = kept(gain * (count / law.expected - 1))
     learnt = kept((gain + change) / (1 + change + TINY))
-    in_logs = along * (fast_log(1 + change + TINY) + learnt * ahead.variance / 2)
+    narrowing = (1 + ahead.variance) / (1 + (1 - learnt) * ahead.variance)
+    in_logs = along * fast_log((1 + change + TINY) * jnp.sqrt(narrowing))
     in_scales = -fast_log(amplified(-along * change)[0])
     shifts = [jnp.where(scales(variables), in_scales, in_logs), 0 * along]
     columns = [along]

@@ -12,9 +12,10 @@ from tests.renewal.particles import filtered, normal_scores
 
 pytestmark = [pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning"), pytest.mark.long_running]
 
-TRANSMISSION = {"drift": 0.05, "persistence": 20.0, "slow_drift": 0.05, "slow_persistence": 100.0, "jump_rate": 0.003}
+TRANSMISSION = {"drift": 0.05, "persistence": 20.0, "slow_drift": 0.05, "slow_persistence": 100.0}
 TRANSMISSION |= {"common_drift": 0.1, "common_persistence": 30.0}
-REPORTING = {"unseen": 0.5, "error": 0.1, "stray": 0.02, "shift": 0.005}
+REPORTING = {"unseen": 0.5, "error": 0.1}
+JUMPS, OUTLIERS = {"jump_rate": 0.003}, {"stray": 0.02, "shift": 0.005}
 STREAM = {"ratio": 0.5, "delay": 3.0, "spread": 0.3, "error": 0.15, "clustering": 0.0}
 STREAM = {
     f"stream_{name}": value for name, value in (STREAM | {"drift": 0.1, "persistence": 100.0, "step": 0.03}).items()
@@ -28,11 +29,19 @@ def both(first, further):
     return rj.Counts.from_streams({"cases": weeks(first), "visits": weeks(further)})
 
 
+@pytest.fixture(scope="module", params=[False, True], ids=["smooth", "jumps"])
+def rough(request):
+    """With jumps the true posterior is a mixture. One normal law stands for it, which costs accuracy."""
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def compared():
+def compared(rough):
     """For each simulated series: our periods' scores, R, nowcast and forecast; and the particle filter's."""
-    reporting = rj.Reporting(**REPORTING, **{name: np.array([value]) for name, value in STREAM.items()})
-    model = grouped(reporting, **TRANSMISSION)
+    jumps, outliers = ({name: rough * value for name, value in each.items()} for each in (JUMPS, OUTLIERS))
+    terms = TRANSMISSION | REPORTING | STREAM | jumps | outliers
+    reporting = rj.Reporting(**REPORTING, **outliers, **{name: np.array([value]) for name, value in STREAM.items()})
+    model = grouped(reporting, **TRANSMISSION, **jumps)
     late = np.stack([SHARES, 0 * SHARES, LOADINGS, 0 * SHARES], axis=1)[..., None] * np.ones(3)
     found = []
     for seed in range(SERIES):
@@ -48,24 +57,25 @@ def compared():
         now = rj.nowcast(key, fit, counts, periods=1)
         scores = track(in_float64(model), counts).steps.log_probability
         ours = scores, now.reproduction[:, 0], now.samples[:, 0], rj.forecast(key, fit, counts, horizon=1).samples[:, 0]
-        found.append(
-            (ours, filtered(TRANSMISSION | REPORTING | STREAM, LINKS, SIZES, first, further, SHARES, LOADINGS))
-        )
+        found.append((ours, filtered(terms, LINKS, SIZES, first, further, SHARES, LOADINGS)))
     return found
 
 
-def test_the_scores_are_close_once_the_start_has_faded(compared):
-    """Each is of six reports, and about -25. A mean gap of 0.1 is then under 2% of a report's probability."""
+def test_the_scores_are_close_once_the_start_has_faded(compared, rough):
+    """Each is of six reports, and about -25. A mean gap of 0.3 is 5% of one report's probability."""
     gaps = np.array([(ours[0] - theirs[0])[4:] for ours, theirs in compared])
-    assert np.median(abs(gaps)) < 0.2
-    assert abs(gaps.mean()) < 0.1
+    assert np.median(abs(gaps)) < (0.3 if rough else 0.1)
+    assert abs(gaps.mean()) < (0.3 if rough else 0.05)
 
 
 @pytest.mark.parametrize("index", [1, 2, 3], ids=["R", "nowcast", "forecast"])
-def test_the_paths_have_the_particles_median_and_interval(compared, index):
+def test_the_paths_have_the_particles_median_and_interval(compared, rough, index):
+    """In standard deviations. With jumps the interval may be wider, and never narrower."""
     gaps = np.array([normal_scores(ours[index], theirs[index]) for ours, theirs in compared])
-    assert np.all(np.median(abs(gaps), axis=(0, 2)) < 0.25)
-    assert np.all(abs(np.median(gaps, axis=(0, 2))) < 0.2)
+    low, middle, high = np.median(gaps, axis=(0, 2))
+    assert np.median(abs(gaps[:, 1])) < 0.25
+    assert abs(middle) < 0.2
+    assert -0.2 < min(-low, high) <= max(-low, high) < (0.5 if rough else 0.2)
 
 
 @pytest.mark.parametrize("index", [1, 2], ids=["R", "nowcast"])
