@@ -54,7 +54,7 @@ PRIORS = {
     "drift": Prior(MODEST, WIDE, 1),
     "persistence": Prior(BRIEF, NARROW),
     "slow_drift": Prior(MODEST, WIDE, 1),
-    "slow_persistence": Prior(LASTING, USUAL),
+    "slow_persistence": Prior(LASTING, NARROW),
     "common_drift": Prior(MODEST, WIDE, 1),
     "common_persistence": Prior(FLEETING, NARROW),
     "common_slow_drift": Prior(MODEST, WIDE, 1),
