@@ -26,6 +26,8 @@ LAYERS = [
     "report",
     "job",
 ]
+# The renewal model spans two layers: these modules are an engine, and its others part of the fitting.
+RENEWAL_ENGINE = {"latent", "belief", "model", "observation", "update", "filter", "delays", "development", "backlogs"}
 ROOT = Path(__file__).parent.parent
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}  # public in Python, and our pytrees follow suit
 OF_LIBRARIES = {"_check_help", "_target_"}  # argparse's and Hydra's
@@ -60,13 +62,20 @@ def imported(tree):
             yield from (alias.name for alias in node.names)
 
 
+def rank(name):
+    _, folder, module, *_ = *name.split("."), "", ""
+    if folder == "renewal":
+        folder = "engine" if module in RENEWAL_ENGINE else "fitting"
+    return LAYERS.index(folder) if name.startswith("recjax.") and folder in LAYERS else -1
+
+
 def test_imports_point_one_way():
-    folders = {path.parent.name for path in ROOT.glob("recjax/*/__init__.py")}
-    assert folders - {"configs", "experiments"} == set(LAYERS)
-    for rank, layer in enumerate(LAYERS):
-        later = tuple(f"recjax.{name}." for name in LAYERS[rank + 1 :])
-        for path in (ROOT / "recjax" / layer).rglob("*.py"):
-            assert not [name for name in imported(ast.parse(path.read_bytes())) if name.startswith(later)], path
+    folders = {path.parent.name for path in ROOT.glob("recjax/*/__init__.py")} - {"configs", "experiments"}
+    assert folders == {*LAYERS, "renewal"}
+    for folder in folders:
+        for path in (ROOT / "recjax" / folder).rglob("*.py"):
+            own = rank(f"recjax.{folder}.{path.stem}")
+            assert not [name for name in imported(ast.parse(path.read_bytes())) if rank(name) > own], path
 
 
 def check_for_circles(sources):

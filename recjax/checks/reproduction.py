@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ from recjax.core.compiling import array_module, compiled
 from recjax.data import Counts, clock
 from recjax.data.counts import padded
 from recjax.errors import InputError, warn
-from recjax.fitting.basis import basis_of
-from recjax.fitting.draws import ensemble_of
+from recjax.fitting.basis import basis_of, ensemble_of
 from recjax.fitting.posterior import Solution
 from recjax.fitting.result import Fit
 from recjax.fitting.sampling import Draws
@@ -44,6 +43,7 @@ class Reproduction:
     Attributes:
         edges, groups, time_unit, origin: Those of the counts.
         warnings: Everything to beware of, in words.
+        next_r: For each group, the median R that is forecast for the next mean delay; None from a `Solution`.
     """
 
     edges: np.ndarray
@@ -53,7 +53,7 @@ class Reproduction:
     warnings: tuple[str, ...]
     _logs: np.ndarray  # by hindsight: the mean and the standard deviation of log R
     _table: tuple[np.ndarray, np.ndarray]  # rising log R, and the growth rate at each
-    _ahead: np.ndarray | None  # the median log R over the mean delay after the counts
+    next_r: np.ndarray | None
 
     def quantile(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> np.ndarray:
         """Quantiles of R, with the shape of `levels` in front."""
@@ -69,7 +69,8 @@ class Reproduction:
     def rising(self, *, hindsight: bool = True) -> np.ndarray:
         """The probability that R is above 1."""
         mean, deviation = self._logs[int(hindsight)]
-        return (jax.scipy.special.ndtr if is_staged(mean) else ndtr)(mean / deviation)
+        cdf: Any = jax.scipy.special.ndtr if is_staged(mean) else ndtr
+        return cdf(mean / deviation)
 
     def to_frame(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> pd.DataFrame:
         """A row for each period and group: `start`, `end`, quantiles such as `q0.05`, `growth_rate` and `rising`."""
@@ -125,7 +126,7 @@ def reproduction_number(fit: Fit | Draws | Solution, counts: Counts | None = Non
     xp = array_module(means)
     mean = means.mean(axis=0)
     variance = variances.mean(axis=0) + means.var(axis=0) + 1e-12
-    projected = mean[1, length : len(longer.values)][:ahead].mean(axis=0) if isinstance(fit, Fit) else None
+    projected = np.exp(mean[1, length : length + ahead].mean(axis=0)) if isinstance(fit, Fit) else None
     if len(lags) > 1:
         mean, variance = _by_infection(mean, variance, lags)
     logs = xp.stack([mean, xp.sqrt(variance)], axis=1)[:, :, :length].reshape(2, 2, *counts.values.shape)

@@ -86,7 +86,7 @@ def _hawkes_test(mapping: Unconstrained, found: Estimate) -> HawkesTest | None:
 
 
 def _not_identified(model: Model, names: Any, judgement: Judgement, cases: int, groups: Any) -> list[str]:
-    found = []
+    found: list[str] = []
     too_few = f"{cases} case{'s are' if cases != 1 else ' is'} too few. Add data or fix parameters."
     for mask, reason, several in [
         (judgement.few_cases, too_few, ""),

@@ -3,21 +3,25 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from recjax.core import is_staged
 from recjax.data import Counts
-from recjax.engine.host import counts_on_host
+from recjax.engine.host import counts_on_host, in_float64
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
+from recjax.fitting.draws import draw_vectors, estimate_of
 from recjax.fitting.posterior import Solution
 from recjax.fitting.result import Fit, counts_of, data_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
+from recjax.model import Unconstrained
+from recjax.renewal.ensemble import Ensemble
 
 
 def basis_of(
     given: Fit | Draws | Solution, data: Any, result: str, kind: type | None = None
 ) -> tuple[Any, Any, list[str]]:
-    """The `Fit` or the `Solution`; the data, which must be `Counts` if that is the `kind`; and the `result`'s warnings."""
+    """The `Fit` or the `Solution`; the data, which must be of any `kind` given; and the `result`'s warnings."""
     if isinstance(given, Solution):
         if not isinstance(data, Counts):
             raise InputError("A Solution holds no data. Pass its Counts after it; for event times, use recjax.fit.")
@@ -37,3 +41,16 @@ def basis_of(
     is_counts = kind is Counts or isinstance(data_of(fit, data), Counts)
     data = counts_of(fit, data) if is_counts else data_of(fit, data)
     return fit, data, found + doubts_of(fit, data, result)
+
+
+def ensemble_of(fit: Fit | Solution, counts: Counts) -> Ensemble:
+    """The renewal model at a sampler's draws, or at the fit's own. A fit that has none gets normal ones."""
+    if not isinstance(fit, Fit):
+        if fit.draws is None:
+            raise InputError('This needs a solution of counts by method="renewal". Else give a Fit.')
+        return Ensemble.of(Unconstrained(fit.model, tuple(fit.params)), fit.draws, counts)
+    if fit.sampled is None and "draws" in fit.details:
+        vectors = np.array(fit.details["draws"], float)
+    else:
+        vectors = draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit))
+    return Ensemble.of(Unconstrained(in_float64(fit.model), fit.free), vectors, counts)

@@ -150,7 +150,7 @@ def _checked(
         warnings.append(Doubt.WRONG_COURSE.worded(size=correlations[lag], lag=lag + 1, p=p_in_words(independence)))
     worst = np.unravel_index(np.argmin(np.where(known, each, 0.0)), each.shape)
     if isinstance(law, ReportLaw):  # whose outliers leave no count unlikely
-        below, up_to = (law._replace(outliers=0.0, jumps=()).cdf(observed - step) for step in (1, 0))
+        below, up_to = (law._replace(outliers=0 * law.outliers, jumps=()).cdf(observed - step) for step in (1, 0))
         wild = known & (np.minimum(up_to, 1 - below) < _WILD / max(known.sum(), 1))
         wild &= abs(np.log((observed + 1) / (law.expected + 1))) > np.log(_FAR)
         known, worst = known & wild.any(), np.unravel_index(np.argmin(np.where(wild, each, 0.0)), each.shape)

@@ -51,7 +51,9 @@ def doubt_of(warning: str) -> Doubt:
 
 
 _WORDS = {
-    Doubt.CONTRADICTED: "The fit is contradicted by its own predictions: {reason}. Do not rely on its R or its forecasts.",
+    Doubt.CONTRADICTED: (
+        "The fit is contradicted by its own predictions: {reason}. Do not rely on its R or its forecasts."
+    ),
     Doubt.INCOMPLETE_END: (
         "The last counts fall well short of what the earlier ones predicted. That may be a real fall, but reports that "
         "are still to come look the same, and then R and the forecast are too low. If so, read the counts with "
@@ -62,8 +64,8 @@ _WORDS = {
         "of counts lie in its 90% bands."
     ),
     Doubt.WRONG_COURSE: (
-        "The model does not describe the course of these counts: its residuals are correlated ({size:.2f} at lag {lag}, "
-        "{p}). Transmission or reporting may vary in a way that it lacks; read the parameters as averages."
+        "The model does not describe the course of these counts: its residuals are correlated ({size:.2f} at lag "
+        "{lag}, {p}). Transmission or reporting may vary in a way that it lacks; read the parameters as averages."
     ),
     Doubt.OUTLIER: (
         "The count of {count:,.0f}{where} in the period from {when} is far from the {expected:,.3g} expected, and may "
@@ -91,5 +93,5 @@ _WORDS = {
         "The {reports} so far cannot show how late cases may come, so the last counts may be less complete than they "
         "are taken to be. Give reporting_delay= if you know it."
     ),
-    Doubt.BACKLOG: "The latest report changed far too little{where}, and was taken for a pause or a backlog in reporting.",
+    Doubt.BACKLOG: "The latest report changed far too little{where}, and was taken for a pause or a backlog.",
 }

@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from recjax.data import Counts
 from recjax.engine.binned.filtering import Periods
 from recjax.engine.host import in_float64
-from recjax.errors import InputError
 from recjax.fitting.binned.objective import FilterObjective
 from recjax.fitting.result import Fit
 from recjax.model import Unconstrained, limits_of, may_vanish, to_real
-from recjax.renewal.ensemble import Ensemble
-
-if TYPE_CHECKING:
-    from recjax.fitting.posterior import Solution
 
 DRAWS = 64
 WIDEST = 2.0  # standard deviation on the unconstrained scale; an unidentified direction would have any
@@ -68,16 +61,3 @@ def fitted_filter(fit: Fit, counts: Counts) -> tuple[FilterObjective, np.ndarray
     periods = Periods.of(counts, fit.details.get("period"))
     objective = FilterObjective(Unconstrained(in_float64(fit.model), fit.free), periods, {}, period=periods.typical)
     return objective, objective.in_full(np.array(fit.details.get("vector", estimate_of(fit)[0])))
-
-
-def ensemble_of(fit: Fit | Solution, counts: Counts) -> Ensemble:
-    """The renewal model at a sampler's draws, or at the fit's own. A fit that has none gets normal ones."""
-    if not isinstance(fit, Fit):
-        if fit._draws is None:
-            raise InputError('This needs a solution of counts by method="renewal". Else give a Fit.')
-        return Ensemble.of(Unconstrained(fit.model, fit._names), fit._draws, counts)
-    if fit.sampled is None and "draws" in fit.details:
-        vectors = np.array(fit.details["draws"], float)
-    else:
-        vectors = draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit))
-    return Ensemble.of(Unconstrained(in_float64(fit.model), fit.free), vectors, counts)

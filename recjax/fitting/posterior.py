@@ -92,6 +92,7 @@ class Solution(Pytree):
         identified: Whether `recjax.fit` would find every free parameter identified.
         likelihood_ratio: The statistic of the test against Hawkes; NaN unless alpha was free.
         hawkes_model: The best model with alpha held at 0; None unless alpha was free.
+        draws: Under the renewal model, vectors from the posterior, as rows; else None.
     """
 
     model: Model
@@ -105,8 +106,8 @@ class Solution(Pytree):
     identified: Array
     likelihood_ratio: Array
     hawkes_model: Model | None
+    draws: Array | None
     _unidentified: Array
-    _draws: Array | None
     _links: tuple[bool, ...] = static()
     _names: tuple[str, ...] = static()
     _limits: tuple[tuple[float, ...], ...] = static()
@@ -298,7 +299,7 @@ def _solution(objective: Objective, counts: Counts | None, limit: Array, optimiz
         likelihood_ratio=likelihood_ratio(mapping, found),
         hawkes_model=None if found.null_x is None else objective.to_model(found.null_x),
         _unidentified=unidentified,
-        _draws=resampled(objective, found) if isinstance(objective, RenewalObjective) else None,
+        draws=resampled(objective, found) if isinstance(objective, RenewalObjective) else None,
         _links=tuple(may_vanish(mapping.template, name) for name in mapping.names),
         _names=mapping.names,
         _limits=tuple(tuple(side.tolist()) for side in limits_of(mapping)),

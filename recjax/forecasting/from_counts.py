@@ -13,7 +13,7 @@ from recjax.core.compiling import array_module
 from recjax.data import Counts
 from recjax.engine.validation import is_plain
 from recjax.errors import InputError
-from recjax.fitting.draws import ensemble_of
+from recjax.fitting.basis import ensemble_of
 from recjax.fitting.posterior import Solution
 from recjax.fitting.result import Fit
 from recjax.forecasting.from_filter import FilterEnsemble

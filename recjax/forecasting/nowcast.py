@@ -7,8 +7,7 @@ from recjax.core.compiling import array_module
 from recjax.data import Counts
 from recjax.data.streams import each_alone
 from recjax.errors import InputError, warn
-from recjax.fitting.basis import basis_of
-from recjax.fitting.draws import ensemble_of
+from recjax.fitting.basis import basis_of, ensemble_of
 from recjax.fitting.posterior import Solution
 from recjax.fitting.result import Fit
 from recjax.fitting.sampling import Draws

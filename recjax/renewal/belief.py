@@ -34,9 +34,9 @@ class Belief(NamedTuple):
         factors = len(variances.common)
         return cls(
             Latent(jnp.zeros((size, groups)), jnp.zeros(factors)),
-            np.eye(size)[..., None] * variances.own * jnp.ones(groups),
+            jnp.eye(size)[..., None] * variances.own * jnp.ones(groups),
             jnp.zeros((size, factors, groups)),
-            np.eye(factors) * jnp.sqrt(variances.common + JITTER),
+            jnp.eye(factors) * jnp.sqrt(variances.common + JITTER),
         )
 
     def with_sum(self, weights: Array) -> Array:
@@ -100,7 +100,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def inverse_root(matrix: Array) -> tuple[Array, Array]:
-    """W with Wᵀ `matrix` W = I, and the matrix's log determinant. LAPACK's call would cost more than this elimination."""
+    """W with Wᵀ `matrix` W = I, and the matrix's log determinant. A call to LAPACK would cost more."""
     size = len(matrix)
     table = jnp.concatenate([matrix, np.eye(size)])
     for index in range(size - 1):

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from recjax.core import Array
+from recjax.core import Array, randomness
 from recjax.core.compiling import array_module, in_turn, remembered
 from recjax.data import Counts
 from recjax.data.streams import each_alone, together
@@ -22,7 +22,6 @@ from recjax.model import Model
 from recjax.model.variation import gamma_delay, term
 from recjax.renewal import backlogs, development
 from recjax.renewal.development import TINY, VARIANCE, later, log_growth
-from recjax.simulation import randomness
 
 LEAST_SHARE = 1e-3  # below which a period counts as unreported
 _COMPLETE = np.array([1.0, 0.0, 0.0, 0.0])[:, None]

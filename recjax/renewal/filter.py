@@ -81,14 +81,14 @@ def laid_out(model: Model, counts: Counts) -> tuple[System, Row]:
     now = system.periods(edges)
     if counts.imported is not None:  # which are as late as the others
         now = now._replace(imports=jnp.nan_to_num(jnp.reshape(counts.imported, shape)) / shares[0])
-    level = reports[0].count / shares[0]
+    level = reports[0].so_far / shares[0]
     for index, (one, share) in enumerate(zip(reports[1:], shares[1:], strict=True)):  # which may start earlier
-        missing = jnp.where(jnp.isnan(one.count), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
-        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.count) / share / system.ratios[index] + missing, level)
+        missing = jnp.where(jnp.isnan(one.so_far), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
+        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.so_far) / share / system.ratios[index] + missing, level)
     first = jnp.argmax(~jnp.isnan(level), axis=0)
     age = jnp.arange(shape[0])[:, None] - first
     given = jnp.where(age > 0, jnp.nan, jnp.nan_to_num(level[first, jnp.arange(shape[1])]))
-    reports = [one._replace(count=jnp.where(age > 0, one.count, jnp.nan)) for one in reports]
+    reports = [one._replace(so_far=jnp.where(age > 0, one.so_far, jnp.nan)) for one in reports]
     return system, Row(now, periods_after(system, edges), tuple(reports), given, age)
 
 
@@ -117,7 +117,7 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
         outlook = system.outlook(pool, belief.mean, row.now)
         belief = belief.assigned(variables.own.index(LOG_R), variables.weights(outlook.r_slopes), outlook.log_r)
 
-    traced = jnp.where(row.reports[0].count > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))
+    traced = jnp.where(row.reports[0].so_far > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))
     pool, new = system.after(pool, belief.mean, row.now, cases, jnp.where(row.given > 0, 1.0, traced))
     index = variables.own.index(POOL)
     guard = jnp.sqrt(1 + belief.covariance[index, index] / _LARGEST_VARIANCE)

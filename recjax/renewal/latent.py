@@ -87,7 +87,7 @@ class Drift(NamedTuple):
 
 def first_variances(model: Model, variables: Variables) -> Latent:
     """Before the first period, the variables are independent with these."""
-    found = {name: size**2 for name, (size, _) in _stationary(model).items()}
+    found: dict[str, Any] = {name: size**2 for name, (size, _) in _stationary(model).items()}
     found |= {POOL: START * (model.transmission is not None), BACKGROUND: term(model.transmission, "mu_spread") ** 2}
     return variables.weights(found | {name: 1.0 for name in variables.common if name.startswith("late")})
 

@@ -302,7 +302,7 @@ def _rows(table: Array, first: int, count: int) -> Array:
 
 
 @_rows.defjvp
-def _rows_by_product(first: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, ...]:
+def _rows_by_product(first: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
     """XLA's derivative of a slice repeats all the work behind it for every row."""
     selection = np.eye(count, len(primals[0]), k=first)
     return tuple(jnp.matmul(selection, table, precision="highest") for table in (*primals, *tangents))

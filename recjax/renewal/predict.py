@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from recjax.core import randomness
 from recjax.renewal.filter import Row, State, periods_after
 from recjax.renewal.model import TINY, System
 from recjax.renewal.simulation import Drawn, World, advance
 from recjax.renewal.smoother import Track, as_lognormal, deviations, drawn_back, latent_at, moments
 from recjax.renewal.update import Observed, Report, scales
-from recjax.simulation import randomness
 
 _FREEDOM = 4.0  # of the Student law of a share's own error: the least at which its variance can be estimated
 
@@ -93,8 +93,8 @@ def _completed(report: Report, observed: Observed, key: Array, expected: Array, 
     Poisson. An outlier's rate is as good as unknown.
     """
     keys = jax.random.split(key, 6)
-    known = ~jnp.isnan(report.count)
-    count = jnp.nan_to_num(report.count)
+    known = ~jnp.isnan(report.so_far)
+    count = jnp.nan_to_num(report.so_far)
     mean, _, inherited, own = observed.expectation
     outlier = jax.random.bernoulli(keys[5], observed.outlier)
     excess = abs(inherited + own - 1 / mean) + outlier + TINY

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from recjax.core import check_key, devices, modes
+from recjax.core import check_key, devices, modes, randomness
 from recjax.data import Counts, unlabelled
 from recjax.data.streams import PER, each_alone, together
 from recjax.engine.binned.precision import precisely
@@ -24,7 +24,6 @@ from recjax.renewal.model import TINY, Pool, System
 from recjax.renewal.observation import Expectation, expectation, jumps_of, outliers_of
 from recjax.renewal.smoother import deviations, latent_at
 from recjax.renewal.update import scales
-from recjax.simulation import randomness
 
 
 class World(NamedTuple):

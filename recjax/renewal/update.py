@@ -27,11 +27,11 @@ class Report(NamedTuple):
     """One stream in a period, by group; or in many, on a first axis.
 
     Attributes:
-        count: So far; NaN if there is none.
+        so_far: The count; NaN if there is none.
         late: None, or the four rows of `Counts.completeness`, which `recjax.renewal.delays` describes.
     """
 
-    count: Array
+    so_far: Array
     late: Array | None
 
 
@@ -99,8 +99,8 @@ def observe(
         given: For the first stream: the cases of the groups on whose report the model is conditional, and else NaN.
             The variable `REPORT` then ends as the log of the period's cases.
     """
-    used = ~jnp.isnan(report.count)
-    count = jnp.nan_to_num(report.count)
+    used = ~jnp.isnan(report.so_far)
+    count = jnp.nan_to_num(report.so_far)
     ahead = _forecast(system, belief, expect(belief.mean), jumps, report, stream)
     shared = jnp.sum(ahead.loading**2, axis=0)
     alone = ahead.law._replace(expected=ahead.law.expected * jnp.sqrt(1 + shared), noise=ahead.law.noise + shared)
@@ -177,7 +177,7 @@ def _common_step(ahead: _Forecast, used: Array, error: Array, at: Array | float)
     """From the factors `at`: their step, the root of their covariance, and the log determinant of its inverse."""
     weighted = kept(ahead.loading * used / (ahead.law.noise + error**2 / _ROBUST))
     information = jnp.sum(weighted[:, None] * ahead.loading, axis=-1)
-    axes, log_determinant = inverse_root(np.eye(len(information)) + information)
+    axes, log_determinant = inverse_root(jnp.eye(len(information)) + information)
     gradient = jnp.sum(weighted * error, axis=-1) - at
     return kept(jnp.sum(axes * jnp.sum(axes * gradient[:, None], axis=0), axis=1)), axes, log_determinant
 

@@ -26,9 +26,10 @@ _TRENDS = {
     0.1: "probably falling",
     -1: "falling",
 }
-_FED, _DOUBTFUL, _ABSENT = "kept up by cases from outside", "perhaps incomplete", "absent"
-_LIFTED, _UNREPORTED = "rising with the help of cases from outside", "not reported lately"
-_WORDS = (*_TRENDS.values(), _LIFTED, _FED, _DOUBTFUL, _ABSENT, _UNREPORTED)
+_FED, _DOUBTFUL, _ABSENT = "kept up by imported cases", "perhaps incomplete", "absent"
+_LIFTED, _UNREPORTED = "rising with the help of imported cases", "not reported lately"
+_PEAK, _TROUGH = "near a peak and forecast to fall", "near a low and forecast to rise"
+_WORDS = (*_TRENDS.values(), _PEAK, _TROUGH, _LIFTED, _FED, _DOUBTFUL, _ABSENT, _UNREPORTED)
 _SLIGHT = 0.1  # a share of the cases
 _SILENT = 3  # mean delays without a case, after which nothing shows R
 _CLOSE_UP, _UNHEARD = 80, 4  # periods
@@ -48,7 +49,7 @@ def add_reproduction(
     counts = counts._replace(groups=names or counts.groups)
     bands = found.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).reshape(5, len(counts.values), -1)
     latest, rising, growth = bands[::2, -1], np.ravel(found.rising()[-1]), np.ravel(found.growth_rate(0.5)[-1])
-    trends = _trends(fit, counts, latest[1], rising)
+    trends = _trends(fit, counts, latest[1], rising, found.next_r)
     unheard = counts.reported.reshape(len(counts.values), -1)[-_UNHEARD:].sum(axis=0) == 0
     if unheard.any():
         trends = [_UNREPORTED if gone else words for words, gone in zip(trends, unheard, strict=True)]
@@ -88,8 +89,7 @@ def add_reproduction(
     dated = term(fit.model.reporting, "incubation", None) is not None
     report.section(f"Are {report.noun} rising?")
     report.text(
-        "R is the number of cases that each case would cause if conditions stayed as they are. Above 1, transmission "
-        "makes cases grow. "
+        "R is the number of new local cases for each infectious case. Above 1, cases grow. "
         + "It is dated by infection, so its last values are a projection: most of those cases are not counted yet. "
         * dated
         + "It is dated as the counts are, which lags infection; fit.incubation dates it by that. " * (not dated)
@@ -120,18 +120,18 @@ def add_reproduction(
             ]
             for k in np.argsort(-rising, kind="stable")
         ],
-        "Growth is in log cases. Rising means a chance above 90%, and probably rising one above 75%.",
+        "Growth is in log cases. Rising means a chance above 90%, and probably rising one above 75%. "
+        "Where the forecast turns the other way, the trend says so.",
     )
 
 
-def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -> list[str]:
-    """For each group. R below 1 means falling cases only if they are complete, and few come from outside."""
+def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray, next_r: Any) -> list[str]:
+    """For each group. R shows the trend only if the counts are complete, few are imported, and the forecast agrees."""
     recent = slice(-int(np.ceil(fit.mean_delay / np.median(np.diff(counts.edges)))) - 1, None)
     cases, imported = (
         np.nansum(table[recent], axis=0) for table in (counts.values, term(counts, "imported", 0 * counts.values))
     )
-    local = r * imported / (cases + 1e-9)  # the share of local cases that imported ones cause
-    outside = np.ravel(fit.background_share + local)
+    outside = np.ravel(r * imported / (cases + 1e-9))  # the share of local cases that imported ones cause
     fed = outside > (1 - r) / 2
     absent, doubtful = _silence(counts) > _SILENT * fit.mean_delay, may_be_incomplete(counts, fit.warnings)
     risen, found = _has_risen(counts, -recent.start), []
@@ -143,6 +143,10 @@ def _trends(fit: rj.Fit, counts: rj.Counts, r: np.ndarray, rising: np.ndarray) -
             words = _LIFTED
         elif "falling" in words and fed[k]:
             words = _FED
+        elif "rising" in words and next_r[k] < 1:
+            words = _PEAK
+        elif "falling" in words and next_r[k] > 1:
+            words = _TROUGH
         found.append(_ABSENT if absent[k] else words)
     return found
 

@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 
 from recjax.codegen.threads import in_threads
-from recjax.core import Array, compensated_add, modes
+from recjax.core import Array, compensated_add, modes, randomness
 from recjax.data import Events, instants
 from recjax.engine.recursion import scan
 from recjax.model import Model, area_of, group_count, mark_factors, member, over_groups, to_each_group
-from recjax.simulation import randomness
 
 
 class Drawn(NamedTuple):

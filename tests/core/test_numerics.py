@@ -5,10 +5,9 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from recjax.core import solve_increasing
+from recjax.core import randomness, solve_increasing
 from recjax.core.elementary import STAND_INS, fast_exp, fast_log
 from recjax.fitting import linalg
-from recjax.simulation import randomness
 
 pytestmark = pytest.mark.fast_path
 

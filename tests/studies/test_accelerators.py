@@ -10,9 +10,8 @@ from scipy import stats
 
 import recjax as rj
 from benchmarks.timing import race
-from recjax.core import devices
+from recjax.core import devices, randomness
 from recjax.engine.recursion import scan
-from recjax.simulation import randomness
 
 KEY = jax.random.key(0)
 MODEL = rj.recursive(0.4, 2.0, 1.0)

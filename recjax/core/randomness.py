@@ -47,7 +47,7 @@ def gamma(key: Array, shape: Array) -> Array:
 def poisson(key: Array, rate: Array) -> Array:
     """By inversion, so that with one key a higher rate never gives fewer.
 
-    At high rates the quantile is from Giles's (2016) expansion about the normal one. Its cdf is within 1e-4 of the true.
+    At high rates the quantile is from Giles's (2016) expansion about the normal one. Its cdf errs by under 1e-4.
     """
     level = jax.random.uniform(key, rate.shape, minval=jnp.finfo(float).tiny)
     normal = jax.scipy.special.ndtri(level)
