@@ -10,7 +10,7 @@ from recjax.data import Counts
 from recjax.engine.host import counts_on_host, in_float64
 from recjax.engine.validation import check_counts_pair
 from recjax.errors import InputError
-from recjax.fitting.draws import draw_vectors, estimate_of
+from recjax.fitting.draws import draw_vectors, estimate_of, plausible
 from recjax.fitting.posterior import Solution
 from recjax.fitting.result import Fit, counts_of, data_of, doubts_of
 from recjax.fitting.sampling import Draws, fit_of
@@ -44,13 +44,14 @@ def basis_of(
 
 
 def ensemble_of(fit: Fit | Solution, counts: Counts) -> Ensemble:
-    """The renewal model at a sampler's draws, or at the fit's own. A fit that has none gets normal ones."""
+    """The renewal model at a sampler's draws, or at the fit's own. A fit that has none gets plausible normal ones."""
     if not isinstance(fit, Fit):
         if fit.draws is None:
             raise InputError('This needs a solution of counts by method="renewal". Else give a Fit.')
         return Ensemble.of(Unconstrained(fit.model, tuple(fit.params)), fit.draws, counts)
+    mapping = Unconstrained(in_float64(fit.model), fit.free)
     if fit.sampled is None and "draws" in fit.details:
-        vectors = np.array(fit.details["draws"], float)
-    else:
-        vectors = draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit))
-    return Ensemble.of(Unconstrained(in_float64(fit.model), fit.free), vectors, counts)
+        return Ensemble.of(mapping, np.array(fit.details["draws"], float), counts)
+    found = Ensemble.of(mapping, draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit)), counts)
+    kept = plausible(fit, found.log_likelihoods(), len(fit.free), 1 / fit.details.get("power", 1.0))
+    return found._replace(vectors=found.vectors[kept])

@@ -64,9 +64,10 @@ def fit(
         optimizer: An optax optimiser to use instead of trust-region Newton steps.
         max_iterations: From each start. By default 200, or 5,000 with `optimizer`.
         method: For counts. "renewal" has groups, changing transmission, noise in reports and weak priors. "filter" is
-            the continuous-time model of one series. By default the counts choose between them. "spread" is the
+            the continuous-time model of one series. The default is "renewal" for even periods. "spread" is the
             paper's method: it places cases at random in their periods, reads unreported as zero, and is biased.
-        overdispersion: For counts: whether to fit noise in reports and in transmission. By default if they demand it.
+        overdispersion: For counts: whether to fit noise in reports and in transmission. By default the renewal
+            model does, and the filter if they demand it.
         draws, seed: For "spread": how many random spreads to average over, by default 5, and the first one's seed.
         generation_time: For counts: its known mean and standard deviation, which replace the kernel by a gamma law.
         covariates: For counts: what may change transmission, such as a control measure, of shape (periods, k) or

@@ -45,6 +45,10 @@ class Ensemble(NamedTuple):
             return cls(mapping, vectors, unlabelled(with_completeness(mapping.template, counts)))
         return cls(mapping, vectors, objective.padded_counts(mapping.template, counts))
 
+    def log_likelihoods(self) -> Array:
+        """That of each draw."""
+        return self._each(lambda track: track.steps.log_probability.sum())
+
     def log_r(self) -> tuple[Array, Array]:
         """The mean and the variance, each of shape (draws, 2, periods, groups): filtered, and smoothed."""
         filtered, smoothed = self._each(_moments)

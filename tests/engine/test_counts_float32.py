@@ -7,8 +7,8 @@ import pytest
 
 import recjax as rj
 from recjax.core.widening import widened
-from tests.engine.test_streams import both, single
 from tests.renewal.cases import grouped, late, weeks
+from tests.renewal.test_streams import both, single
 
 KEY = jax.random.key(0)
 PLAIN = rj.recursive(10.0, 0.5, 1.0, 0.0)

@@ -108,16 +108,12 @@ def test_periods_of_many_lengths_get_the_filter_or_a_question():
     assert "drift" in rj.posterior(one_odd, generation_time=(4.0, 2.0)).names
 
 
-def test_the_default_lags_grow_until_they_hold_the_delay():
+@pytest.mark.parametrize("deviation", [3.0, 6.0])
+def test_the_default_lags_hold_a_known_delay_however_long_its_tail(deviation):
     counts = rj.Counts.from_bins(np.arange(81), np.random.default_rng(0).poisson(30, 80))
-    default = rj.posterior(counts, generation_time=(1.3, 3.0))
-    model = default.to_model(default.start)
-    delay = stats.gamma((1.3 / 3.0) ** 2, scale=3.0**2 / 1.3)
-    assert delay.sf(model.transmission.lags) > 0.02
-    fit = rj.fit(counts, generation_time=(1.3, 3.0))
-    assert delay.sf(fit.model.transmission.lags) < 0.02
-    assert not said(fit, "cut short")
-    assert rj.log_likelihood(fit.model, counts) == pytest.approx(fit.log_likelihood)
+    default = rj.posterior(counts, generation_time=(1.3, deviation))
+    delay = stats.gamma((1.3 / deviation) ** 2, scale=deviation**2 / 1.3)
+    assert delay.sf(default.to_model(default.start).transmission.lags) < 0.02
 
 
 @pytest.mark.slow

@@ -105,12 +105,12 @@ def test_the_noise_of_a_fit_is_not_dropped_in_a_forecast_from_events(fit):
 
 
 @pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
-def test_an_explosion_is_held_and_said(counts):
+def test_an_explosion_is_said(counts):
     ahead = rj.forecast(
         KEY, at_truth(with_values(counts, [5, 40, 300]), rj.hawkes(0.5, 3.0, 0.2)), horizon=12, paths=100
     )
     assert np.isfinite(ahead.mean[0])
-    assert ahead.quantile(0.5)[-1] == 1000 * 300
+    assert ahead.quantile(0.5)[-1] == np.inf
     assert any("without limit" in warning for warning in ahead.warnings)
 
 

@@ -66,13 +66,19 @@ def test_the_report_names_a_group_that_stopped_reporting(places, places_fit, tmp
     assert "no report from 02" in " ".join(report.warnings)
 
 
-def test_cases_that_rise_on_a_background_are_not_called_steady(places, places_fit):
-    fed = dataclasses.replace(places_fit, background_share=0.4)
+def test_cases_that_rise_on_imported_ones_are_not_called_steady(places, places_fit):
     rising = places._replace(values=np.outer(1.2 ** np.maximum(np.arange(50) - 40, 0), [100, 100, 0]).round() + 50)
-    found = _trends(fed, rising, np.full(3, 0.8), np.array([0.05, 0.95, 0.05]))
-    assert found == ["rising with the help of cases from outside", "rising", "kept up by cases from outside"]
-    unfed = dataclasses.replace(places_fit, background_share=0.0)
-    assert set(_trends(unfed, rising, np.full(3, 1.01), np.full(3, 0.55))) == {"without a clear trend"}
+    fed = rising._replace(imported=rising.values / 2)
+    found = _trends(places_fit, fed, np.full(3, 0.8), np.array([0.05, 0.95, 0.05]), np.array([0.8, 1.1, 0.8]))
+    assert found == ["rising with the help of imported cases", "rising", "kept up by imported cases"]
+    assert set(_trends(places_fit, rising, np.full(3, 1.01), np.full(3, 0.55), np.ones(3))) == {"without a clear trend"}
+
+
+def test_a_trend_that_the_forecast_reverses_is_called_a_turn(places, places_fit):
+    found = _trends(
+        places_fit, places, np.array([1.2, 1.2, 0.8]), np.array([0.95, 0.95, 0.05]), np.array([1.1, 0.9, 1.1])
+    )
+    assert found == ["rising", "near a peak and forecast to fall", "near a low and forecast to rise"]
 
 
 def test_a_group_named_like_a_formula_stays_text(places, places_fit, tmp_path):

@@ -36,4 +36,6 @@ def test_a_choice_keeps_its_keys_and_defaults(release, overrides):
     expected = {key: value for key, value in record["default"].items() if key not in choice["drops"]} | choice["sets"]
     if expected.get("data.blank") == "unreported":
         expected["data.blank"] = None  # which means the same, and lets the reader tell whether it was given
+    if "kinds" in expected:  # the calibration may gain kinds
+        found = found | {"kinds": [kind for kind in found["kinds"] if kind in expected["kinds"]]}
     assert {key: found.get(key, "no such key") for key in expected} == expected

@@ -13,6 +13,7 @@ import recjax as rj
 from tests.release.record import RELEASES, recorded
 
 # Defaults that may become None, so that a function can tell whether they were given. None must mean the old value.
+RETIRED = {"Transmission": "iterated", "Reporting": "thinned"}
 MAY_BECOME_NONE = {("fit", "draws"), ("read", "blank"), ("Events.from_times", "start")}
 
 MODULES = ("backgrounds", "couplings", "kernels", "patterns", "productivities", "spatial", "studies")
@@ -138,9 +139,17 @@ def broken_promises(name, old, new):
     return faults
 
 
+def without(old, flag):
+    """The record of a name, less a field whose removal the changelog announces."""
+    lists = {
+        key: [text for text in old[key] if text.split()[0] != flag] for key in ("parameters", "fields") if key in old
+    }
+    return old | lists
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_released_name_keeps_its_arguments_and_members(release):
-    names = recorded(release, "names.json")
+    names = {name: without(old, RETIRED.get(name)) for name, old in recorded(release, "names.json").items()}
     assert set(MODULES) <= set(rj.__all__)
     assert [fault for name, old in names.items() for fault in broken_promises(name, old, described(find(name)))] == []
 

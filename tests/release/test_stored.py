@@ -1,5 +1,6 @@
 """Files that the releases wrote still open, and mean what they meant."""
 
+import contextlib
 import json
 import shutil
 import warnings
@@ -46,12 +47,14 @@ def computed(fit, data):
     return found
 
 
-def assert_same_bands(found, expected):
-    """The median of R is computed. Its bands add the spread of 32 draws, whose standard error is about a sixth."""
-    np.testing.assert_allclose(found[1], expected[1], rtol=1e-8)
-    ratios = np.log(found[2] / found[0]) / np.log(np.divide(expected[2], expected[0]))
-    assert abs(np.log(ratios)).max() < 3 / 6
-    assert abs(np.log(ratios).mean()) < 1 / 6
+def assert_near_release(found, expected, fit):
+    """The renewal filter is an approximation, and no longer that of the records. R also counts cases from outside now."""
+    assert float(found["log_likelihood"]) == pytest.approx(expected["log_likelihood"], abs=1)
+    np.testing.assert_allclose(np.median(abs(np.log(found["expected"] / np.array(expected["expected"])))), 0, atol=0.03)
+    np.testing.assert_allclose(np.nanmedian(abs(found["pit"] - np.array(expected["pit"], float))), 0, atol=0.03)
+    for field in ("r", "filtered_r"):
+        gained = np.median(found[field][1] - expected[field][1])
+        assert -0.03 < gained < fit.background_share + 0.05, field
 
 
 def assert_same_map(found, expected, paths):
@@ -125,6 +128,9 @@ def test_a_saved_fit_loads_whole_and_survives_saving_again(release, name, tmp_pa
     stored, fit = recorded(release, path), rj.Fit.load(RELEASES[release] / path)
     assert stored.pop("format") == FORMATS[release]
     intervals = stored.pop("intervals")
+    for role, flag in (("transmission", "iterated"), ("reporting", "thinned")):
+        if flag in stored["model"].get(role, {}):
+            stored["details"].setdefault("retired", {})[flag] = stored["model"][role].pop(flag)
     free = {entry: intervals[entry] for entry in stored["free"]}  # the file also lists a depletion that was held
     fit.save(tmp_path / "fit.json")
     for loaded in (fit, rj.Fit.load(tmp_path / "fit.json")):
@@ -149,8 +155,10 @@ def test_a_saved_fit_gives_the_released_likelihood_checks_and_forecast(release, 
         assert is_drawn_like(paths, found[field]), field
         spread = np.subtract(*np.quantile(found[field], [0.84, 0.16], axis=0)) / 2
         assert not is_drawn_like(paths, found[field] + np.ceil(spread)), f"A shift in {field} would pass"
-    for field in {"r", "filtered_r"} & expected.keys():
-        assert_same_bands(found[field], expected.pop(field))
+    if fit.method == "renewal":
+        assert_reproduces(found, {field: expected[field] for field in expected if "edges" in field}, rtol=1e-8)
+        assert_near_release(found, expected, fit)
+        return
     if "forecast_map" in expected:
         assert_same_map(found["forecast_map"], expected.pop("forecast_map"), found["forecast_samples"])
     assert_reproduces(found, expected, rtol=1e-8)
@@ -206,7 +214,9 @@ def test_a_checkpoint_in_format_2_opens_whole_resumes_and_refuses_another(name, 
     opened = rj.Study.load(folder)
     with pytest.raises(rj.InputError, match=refusal):
         resume(folder, 12, **change)
-    study = resume(folder, 12)
+    exact = name != "counts"  # whose likelihood is by another filter than the record's, of which the study warns
+    with contextlib.nullcontext() if exact else pytest.warns(rj.RecjaxWarning, match="cannot be reproduced"):
+        study = resume(folder, 12)
     assert opened.grid == expected["grid"]
     for field in ("index", "point"):
         np.testing.assert_array_equal(getattr(opened, field), np.array(expected[field])[stored], field)
@@ -214,5 +224,5 @@ def test_a_checkpoint_in_format_2_opens_whole_resumes_and_refuses_another(name, 
         np.testing.assert_array_equal(opened[column], np.array(value)[stored], column)
         np.testing.assert_array_equal(study[column][stored], opened[column], column)
     for whole in (study, rj.Study.load(folder)):
-        assert_reproduces(whole, expected["columns"], rtol=1e-8)
+        assert_reproduces(whole, expected["columns"], rtol=1e-8 if exact else 0.02)
     assert before.items() < batches(folder).items()
