@@ -83,8 +83,8 @@ _WORDS = {
     ),
     Doubt.UNEVEN_PERIODS: "The periods differ in length, and the delay is counted as if all lasted {period:.3g}.",
     Doubt.STEEP_ALPHA: (
-        "At alpha = {alpha:.2g}, H changes within a period, which the renewal model leaves out. To estimate the plain "
-        'model of one series, give method="filter".'
+        "alpha may be well above {alpha:.2g}: the renewal model's prior holds it back, and its H cannot change within "
+        'a period. To estimate the plain model, give method="filter".'
     ),
     Doubt.DELAY_CUT_SHORT: "{what} cut short at the last lag. Give a Transmission with more lags.",
     Doubt.STREAM_LEADS: "{name!r} may lead {first!r} by over a period, which the model cannot follow. Put it first.",

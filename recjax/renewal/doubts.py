@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,10 +67,16 @@ def _of_periods(fit: Fit, counts: Counts, judgement: Judgement, period: float) -
         yield Doubt.WIDE_PERIODS.worded(verb=verb, period=period, unit=counts.time_unit or "time unit")
     if odd_periods(counts).any():
         yield Doubt.UNEVEN_PERIODS.worded(period=period)
-    if "alpha" in fit.free and fit.params["alpha"] > _STEEP and counts.groups is None:
+    if "alpha" in fit.free and counts.groups is None and _is_steep(fit):
         yield Doubt.STEEP_ALPHA.worded(alpha=fit.params["alpha"])
     if counts.groups and (silent := np.array(counts.groups)[~reported.any(axis=0)].tolist()):
         yield Doubt.SILENT_GROUP.worded(names=first_few(list(map(repr, silent))))
+
+
+def _is_steep(fit: Fit) -> bool:
+    """Or so far out in its default prior that it may well be steeper."""
+    objective: Any = fit.maximum and fit.maximum.objective
+    return fit.params["alpha"] * max(1 / _STEEP, objective.default.precision[fit.free.index("alpha")] / 2) > 1
 
 
 def _of_delays(fit: Fit, counts: Counts, period: float) -> Iterator[str]:

@@ -14,7 +14,6 @@ import numpy as np
 from recjax.core import Array, is_staged
 from recjax.core.compiling import array_module, compiled
 from recjax.data import Counts, unlabelled
-from recjax.data.streams import each_alone
 from recjax.engine.host import model_at
 from recjax.model import Model, Unconstrained
 from recjax.renewal import objective, predict, smoother
@@ -69,12 +68,7 @@ class Ensemble(NamedTuple):
         def one(track: Track, keys: Array) -> Drawn:
             return _backward(keys, Track(track.system, *_within(track[1:], periods)))
 
-        found = _joined(self._each(one, self._keys(key, paths)), paths)
-        xp = array_module(found)
-        shape = found.log_r.shape[1:]
-        counts = xp.stack([one.values[periods].reshape(shape) for one in each_alone(self.counts)], axis=1)
-        given = xp.cumsum(~xp.isnan(self.counts.values), axis=0)[periods].reshape(shape)[:, None] <= 1
-        return found._replace(reports=xp.where(given & ~xp.isnan(counts), counts, found.reports))
+        return _joined(self._each(one, self._keys(key, paths)), paths)
 
     def imports(self, systems: System, known: int) -> tuple[Array, Array] | None:
         """`Future.imports` after the first `known` periods. Earlier ones fade by a factor of e in each mean delay."""

@@ -19,7 +19,7 @@ from recjax.model.variation import stream_count
 from recjax.renewal.belief import Belief
 from recjax.renewal.delays import with_completeness
 from recjax.renewal.latent import BACKGROUND, POOL, REPORT, Latent, Variables, first_variances
-from recjax.renewal.model import Period, Pool, System
+from recjax.renewal.model import OFFSET, Period, Pool, System
 from recjax.renewal.observation import Expectation, expectation, jumps_of
 from recjax.renewal.update import Observed, Report, observe
 
@@ -81,15 +81,21 @@ def laid_out(model: Model, counts: Counts) -> tuple[System, Row]:
     now = system.periods(edges)
     if counts.imported is not None:  # which are as late as the others
         now = now._replace(imports=jnp.nan_to_num(jnp.reshape(counts.imported, shape)) / shares[0])
-    level = reports[0].so_far / shares[0]
+    level = _completed(reports[0].so_far, shares[0], now.weight[:, None])
     for index, (one, share) in enumerate(zip(reports[1:], shares[1:], strict=True)):  # which may start earlier
-        missing = jnp.where(jnp.isnan(one.so_far), jnp.nan, 0.0)  # apart, or the ratio's gradient would be NaN
-        level = jnp.where(jnp.isnan(level), jnp.nan_to_num(one.so_far) / share / system.ratios[index] + missing, level)
+        other = _completed(one.so_far, share * system.ratios[index], 1.0)
+        level = jnp.where(jnp.isnan(level), other, level)
     first = jnp.argmax(~jnp.isnan(level), axis=0)
     age = jnp.arange(shape[0])[:, None] - first
     given = jnp.where(age > 0, jnp.nan, jnp.nan_to_num(level[first, jnp.arange(shape[1])]))
-    reports = [one._replace(so_far=jnp.where(age > 0, one.so_far, jnp.nan)) for one in reports]
     return system, Row(now, periods_after(system, edges), tuple(reports), given, age)
+
+
+def _completed(count: Array, share: Array | float, weight: Array | float) -> Array:
+    """A first count over its `share`. It gains half a case where that and its weekday's `weight` hide most."""
+    offset = OFFSET * jnp.maximum(1 - share * weight, 0.0) ** 3
+    missing = jnp.where(jnp.isnan(count), jnp.nan, 0.0)  # apart, or the gradient would be NaN
+    return (jnp.nan_to_num(count) + offset) / share + missing
 
 
 def periods_after(system: System, edges: Array) -> Period:
@@ -99,7 +105,7 @@ def periods_after(system: System, edges: Array) -> Period:
 
 def first_state(system: System, rows: Row) -> State:
     """After a steady run of the first reports, and of the first imported cases."""
-    cases = rows.given[0] if rows.now.imports is None else rows.given[0] + rows.now.imports[0]
+    cases = rows.given[0] / rows.now.weight[0] + (0.0 if rows.now.imports is None else rows.now.imports[0])
     belief = Belief.independent(first_variances(system.model, system.variables), len(cases))
     return State(system.steady(cases / rows.now.width[0]), belief)
 
@@ -108,9 +114,10 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
     """One period."""
     variables = system.variables
     pool, belief = state
+    reports = [one._replace(so_far=jnp.where(row.age > 0, one.so_far, jnp.nan)) for one in row.reports]
     expect = partial(expectation, system, pool, now=row.now, ahead=row.ahead, stream=0)
     jumps = jumps_of(system, row.now, 0)
-    belief, first = observe(system, belief, expect, jumps, row.reports[0], 0, row.given)
+    belief, first = observe(system, belief, expect, jumps, reports[0], 0, row.given)
     cases = fast_exp(belief.mean.own[variables.own.index(REPORT)])
     cases /= row.now.weight
     if LOG_R in variables.own:
@@ -118,7 +125,7 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
         belief = belief.assigned(variables.own.index(LOG_R), variables.weights(outlook.r_slopes), outlook.log_r)
 
     traced = jnp.where(row.reports[0].so_far > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))
-    pool, new = system.after(pool, belief.mean, row.now, cases, jnp.where(row.given > 0, 1.0, traced))
+    pool, new = system.after(pool, belief.mean, row.now, cases, traced)
     index = variables.own.index(POOL)
     guard = jnp.sqrt(1 + belief.covariance[index, index] / _LARGEST_VARIANCE)
     slopes = {POOL: (1 - new) / guard, REPORT: new * (1 - system.alpha) / guard}
@@ -126,7 +133,7 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
     belief = belief.drifted(row.now.drift)
 
     streams = [first]
-    for stream, report in enumerate(row.reports[1:], 1):
+    for stream, report in enumerate(reports[1:], 1):
         expect = partial(_further, system, pool, row, stream)
         belief, found = observe(system, belief, expect, jumps_of(system, row.now, stream), report, stream)
         streams.append(found)

@@ -78,6 +78,9 @@ def backward(keys: Array, track: Track) -> Drawn:
         names = track.system.variables.common
         late = common[:, names.index(f"late {stream}")] if report.late is not None else jnp.zeros(paths)
         own = jax.vmap(jax.random.fold_in, (0, None))(keys, 3 + stream)
+        observed = observed._replace(
+            outlier=jnp.where(track.rows.age > 0, observed.outlier, 1.0)
+        )  # nothing foretold it
         reports.append(jax.vmap(partial(_completed, report, observed))(own, jnp.exp(logs[:, :, 1 + stream]), late))
     return Drawn(jnp.stack(reports, axis=2), smoothed.mean[:, 0] + drawn[:, :, 0], None)  # type: ignore[arg-type]
 
@@ -96,13 +99,13 @@ def _completed(report: Report, observed: Observed, key: Array, expected: Array, 
     known = ~jnp.isnan(report.so_far)
     count = jnp.nan_to_num(report.so_far)
     mean, _, inherited, own = observed.expectation
-    outlier = jax.random.bernoulli(keys[5], observed.outlier)
+    outlier = jax.random.bernoulli(keys[5], observed.outlier) & known
     excess = abs(inherited + own - 1 / mean) + outlier + TINY
     share = 1.0 * known
     withdrawn = 0 * share
     if report.late is not None:
         usual, blur, shared, withdrawn = jnp.moveaxis(report.late, 1, 0)
-        spread = jnp.sqrt(blur + shared**2) + TINY
+        spread = jnp.sqrt(blur + shared**2) + TINY**2
         blur *= (_FREEDOM / 2 - 1) / randomness.gamma(keys[0], jnp.full(blur.shape, _FREEDOM / 2))
         so_far = expected * usual * jnp.exp(shared * late)
         gain = blur / (blur + excess + 1 / so_far)
@@ -119,6 +122,6 @@ def _completed(report: Report, observed: Observed, key: Array, expected: Array, 
 def _share(usual: Array, spread: Array, falls: Array, score: Array) -> Array:
     """At a standard `score` of its log. What is to come is lognormal, and shifted if counts can fall."""
     to_come = -jnp.log(usual)
-    shift = falls * (3 * spread + jnp.maximum(-to_come, 0.0)) + TINY
+    shift = falls * (3 * spread + jnp.maximum(-to_come, 0.0)) + TINY**2
     variance = jnp.log1p((spread / (to_come + shift)) ** 2)
     return jnp.exp(shift - (to_come + shift) * jnp.exp(-jnp.sqrt(variance) * score - variance / 2))

@@ -77,7 +77,7 @@ def advance(system: System, world: World, key: Array, row: Row) -> tuple[World, 
         report, cases = _report(system, of_report, expected)
         if not stream:
             given = ~jnp.isnan(row.given)
-            report = jnp.where(given, row.given, jnp.minimum(report, system.ceiling))
+            report = jnp.where(given, jnp.floor(row.given + TINY), jnp.minimum(report, system.ceiling))
             cases = jnp.minimum(jnp.where(given, row.given, cases) / row.now.weight, system.ceiling)
             log_r = system.outlook(pool, latent, row.now).log_r
             pool, _ = system.after(pool, latent, row.now, cases, pool.traced * (1 - expected.slopes[BACKGROUND]))

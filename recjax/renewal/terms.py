@@ -39,7 +39,7 @@ class Scales(NamedTuple):
         delay: The mean delay if it is known and longer than a period, or else a first guess.
         day, year: In the data's unit; None if that is unknown.
         years: How many the counts span.
-        weekdays: The log of each weekday's mean count over that of the median one.
+        weekdays: The log of each weekday's cases over those of the days around it.
         delays, ratios: First guesses for the further streams: their delay, and by group their ratio to the first.
     """
 
@@ -73,9 +73,6 @@ class Scales(NamedTuple):
         day, year = (unit and clock.SECONDS[name] / unit for name in ("day", "year"))
         delay = _LEAST_DELAY * (day or 0.0) if delay is None else delay
         delay = (jnp if is_traced((period, delay)) else np).maximum(period, delay)
-        middles = (counts.edges[..., 1:] + counts.edges[..., :-1]).reshape(-1, 1) / 2
-        weekday = (middles // (day or 1.0) % 7 == np.arange(7)).T * 1.0
-        means = (weekday @ cases.sum(axis=1) + 1) / (weekday @ (values == values).sum(axis=1) + 1)
         lags, ratios = matched_streams(counts, sizes, delay / period)
         return cls(
             period=period,
@@ -87,7 +84,7 @@ class Scales(NamedTuple):
             day=day,
             year=year,
             years=widths.sum() / np.size(counts.start) / (year or _WEEKS * period),
-            weekdays=xp.log(means / xp.median(means)),
+            weekdays=_weekdays(xp, counts, day or 1.0),
             delays=lags * period,
             ratios=ratios,
         )
@@ -127,6 +124,17 @@ def known_delay(form: Model, fixed: Mapping[str, Any] | None) -> Array | None:
     with modes.at_once():
         delay = jnp.nan_to_num(jnp.mean(over_groups(known.template, lambda one: one.kernel.mean())), posinf=0)
     return delay if is_traced(delay) else float(delay)
+
+
+def _weekdays(xp: Any, counts: Counts, day: float) -> Array:
+    """A day is set against the lesser of the weeks before and after it, so that one before an outbreak is not low."""
+    values = as_table(counts)[1]
+    cases = xp.nansum(values, axis=1)
+    sums = xp.convolve(cases, np.ones(7))
+    around = xp.minimum(sums[: len(cases)] - cases, sums[6:] - cases) / 6 * xp.any(values == values, axis=1)
+    middles = (counts.edges[..., 1:] + counts.edges[..., :-1]).reshape(-1, 1) / 2
+    weekday = (middles // day % 7 == np.arange(7)).T * 1.0
+    return xp.log((weekday @ cases + 1) / (weekday @ around + 1))
 
 
 def _transmission(counts: Counts, scales: Scales, delay: Array | None) -> Transmission:

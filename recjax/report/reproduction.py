@@ -73,6 +73,8 @@ def add_reproduction(
         lead += f" Their median R is {np.median(latest[1]):.2f}." * (_DOUBTFUL not in trends)
     elif trends[0] == _ABSENT:
         lead = f"There has been no case for {duration(counts.time_unit, _silence(counts)[0])}, so R is unknown."
+    elif rj.Doubt.LAST_COUNT_HIGH in fit.doubts and rising[0] <= 0.75:
+        lead = "The last count is far above what the earlier ones foretold, so the trend is not yet clear."
     elif trends[0] == _DOUBTFUL:
         lead = "The last counts may be incomplete, so they cannot show the trend. Give their report dates."
     else:

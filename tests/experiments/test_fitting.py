@@ -103,7 +103,7 @@ def test_compare_scores_later_events_given_the_earlier(events, times_file, tmp_p
 
 
 def test_counts_run_to_their_own_report(weeks_file, tmp_path):
-    found, page = run(tmp_path, "experiment=fit", f"data.path={weeks_file}")
+    found, page = run(tmp_path, "experiment=fit", f"data.path={weeks_file}", "fit.method=filter")
     assert (found["method"], found["converged"]) == ("filter", True)
     assert abs(found["params"]["beta"] - 0.15) < 4 * found["stderr"]["beta"]
     assert abs(found["checks"]["coverage_90"] - 0.9) < 4 * np.sqrt(0.9 * 0.1 / 117)

@@ -47,7 +47,7 @@ def saved(table, tmp_path_factory):
 @STRICT
 def test_newer_events_are_put_in_a_loaded_fits_plane(table, saved):
     fit, newer = rj.Fit.load(saved), read(table, start=10.0)
-    assert json.loads(saved.read_text())["format"] == 3
+    assert json.loads(saved.read_text())["format"] == 4
     assert fit.centre == read(table[:40]).centre != newer.centre
     aligned, expected = fit.aligned(newer), lambert(table, fit.centre)
     np.testing.assert_allclose(np.vstack([aligned.history.locations, aligned.locations]), expected, rtol=0, atol=1e-8)

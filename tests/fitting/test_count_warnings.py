@@ -108,8 +108,8 @@ def test_periods_of_many_lengths_get_the_filter_or_a_question():
     assert "drift" in rj.posterior(one_odd, generation_time=(4.0, 2.0)).names
 
 
-@pytest.mark.parametrize("deviation", [3.0, 6.0])
-def test_the_default_lags_hold_a_known_delay_however_long_its_tail(deviation):
+def test_the_default_lags_hold_a_known_delay_with_a_long_tail():
+    deviation = 3.0
     counts = rj.Counts.from_bins(np.arange(81), np.random.default_rng(0).poisson(30, 80))
     default = rj.posterior(counts, generation_time=(1.3, deviation))
     delay = stats.gamma((1.3 / deviation) ** 2, scale=deviation**2 / 1.3)

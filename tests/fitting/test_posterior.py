@@ -93,7 +93,8 @@ def test_a_prior_that_rules_out_every_start_still_gives_its_mode(series):
 def test_a_flat_prior_hides_no_warning_and_a_restated_one_changes_no_error(series):
     poisson = rj.Events.from_times(np.random.default_rng(0).uniform(0, 100, 100), end=100.0)
     assert "beta" in rj.fit(poisson, HAWKES, priors={"beta": (1.0, np.inf)}).unidentified
-    default, restated = (rj.fit(series[0], RENEWAL, priors=own) for own in (None, {"alpha": (0.0, 0.25)}))
+    width = 0.05 * np.sqrt(1 + np.ptp(series[0].edges) / 365.25)
+    default, restated = (rj.fit(series[0], RENEWAL, priors=own) for own in (None, {"alpha": (0.0, width)}))
     assert restated.stderr == pytest.approx(default.stderr, rel=0.01)
 
 
@@ -124,7 +125,7 @@ def test_the_default_priors_are_those_of_the_manual_and_can_be_replaced(series):
         return after - before
 
     logs = np.array([x[default.names.index("error")] for x in (default.start, moved)])
-    assert change(default) == pytest.approx(np.diff(stats.norm(np.log(0.1), 1.0).logpdf(logs))[0])
+    assert change(default) == pytest.approx(np.diff(stats.loggamma(1 / 1.5**2, np.log(0.05 * 1.5**2)).logpdf(logs))[0])
     assert change(own) == pytest.approx(np.diff(stats.norm(np.log(0.02), 0.1).logpdf(logs))[0])
     assert default.log_likelihood(moved) == pytest.approx(rj.log_likelihood(default.to_model(moved), series[0]))
     assert rj.fit(series[0], RENEWAL, priors={"error": (0.02, 0.1)}).params["error"] == pytest.approx(0.02, rel=0.2)
@@ -150,7 +151,7 @@ def test_the_default_model_of_groups_is_solved_from_traced_values(places, places
 @pytest.mark.long_running
 def test_the_plain_model_is_solved_under_vmap_as_it_is_fitted():
     every = [simulated(seed=seed, periods=150) for seed in range(2)]
-    solutions = jax.vmap(lambda counts: rj.solve(counts, TRUTH))(rj.Counts.stack(every))
+    solutions = jax.vmap(lambda counts: rj.solve(counts, TRUTH, overdispersion=False))(rj.Counts.stack(every))
     for index, counts in enumerate(every):
         assert_agree(solutions, rj.fit(counts, TRUTH, overdispersion=False), index)
 

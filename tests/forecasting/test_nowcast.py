@@ -28,6 +28,12 @@ def test_under_a_known_rate_and_delay_the_rest_is_poisson():
     assert found.samples.shape == (20_000, 20)
 
 
+def test_complete_periods_keep_even_huge_counts():
+    counts = rj.Counts.from_bins(range(21), [10**8] * 20)
+    found = rj.nowcast(KEY, held(poisson(1e8, reporting_delay=(0.1, 0.1)), counts), paths=20_000)
+    assert np.all(found.samples[:, :10] == 10**8)
+
+
 def test_corrections_lower_a_nowcast_and_additions_alone_never_do():
     final = np.random.default_rng(0).poisson(1000, 20)
     falling = triangle(np.round(final[:, None] * [1.2, 1.1, 1.0]))

@@ -48,7 +48,7 @@ def computed(fit, data):
 
 
 def assert_near_release(found, expected, fit):
-    """The renewal filter is an approximation, and no longer that of the records. R also counts cases from outside now."""
+    """The renewal filter is an approximation, and not that of the records, whose R left out the background."""
     assert float(found["log_likelihood"]) == pytest.approx(expected["log_likelihood"], abs=1)
     np.testing.assert_allclose(np.median(abs(np.log(found["expected"] / np.array(expected["expected"])))), 0, atol=0.03)
     np.testing.assert_allclose(np.nanmedian(abs(found["pit"] - np.array(expected["pit"], float))), 0, atol=0.03)

@@ -223,6 +223,27 @@ def test_the_verdict_on_cover_can_fail():
         assert covers(summed_up(each)) == wanted
 
 
+def test_the_days_before_an_outbreak_are_no_closed_office():
+    fit = rj.fit(days([0] * 54 + [4, 9, 15, 22, 30, 41]), generation_time=(5.0, 2.0))
+    assert rj.forecast(KEY, fit, horizon=7).quantile(0.5)[0] > 30
+
+
+@pytest.mark.parametrize("open_days", [[3], [0, 3], [0, 2, 4]])
+def test_reports_on_a_few_days_of_the_week_are_forecast(open_days):
+    cases = np.random.default_rng(0).poisson(100, 67).cumsum()
+    ends = np.flatnonzero(np.isin(np.arange(67) % 7, open_days))
+    reports = np.bincount(ends, np.diff(cases[ends], prepend=0), 67)[7:]
+    ahead = rj.forecast(KEY, rj.fit(days(reports), generation_time=(5.0, 2.0)), horizon=7)
+    np.testing.assert_allclose(ahead.quantile(0.5), reports[-7:], rtol=0.3, atol=1)
+
+
+def test_a_first_report_that_is_incomplete_is_nowcast_too():
+    counts = days([np.nan] * 57 + [52, 18, 2])
+    fit = rj.fit(counts, generation_time=(5.0, 2.0), reporting_delay=(4.0, 2.0))
+    share = stats.gamma(4).cdf(np.linspace(2, 3, 101)).mean()
+    assert rj.nowcast(KEY, fit, periods=3).quantile(0.5)[0] == pytest.approx(52 / share, rel=0.1)
+
+
 def test_weekends_without_reports_are_forecast_and_leave_r_alone():
     cases = by_cori(np.full(63, 1.0), start=500).reshape(-1, 7)
     reports = np.column_stack([cases[:, :3].sum(axis=1), cases[:, 3:], 0 * cases[:, :2]]).ravel()

@@ -76,13 +76,11 @@ def test_seeded_sequences_are_simulated_from_their_own_seeds():
     assert rj.bootstrap(KEY, fit, 64).params["kappa"].std() == pytest.approx(fit.stderr["kappa"], rel=0.25)
 
 
-def test_a_prior_narrows_the_refits_and_is_warned_of():
+def test_refits_vary_as_the_posterior_does_where_a_prior_decides():
     model = rj.hawkes(1.0, 0.5, 2.0)
     events = rj.simulate(KEY, model, 100.0)
     fit = rj.fit(events, model, priors={"beta": (2.0, 0.05)})
-    with pytest.warns(rj.RecjaxWarning, match="The fit is a MAP"):
-        found = rj.bootstrap(KEY, fit, 39)
-    assert found.params["beta"].std() < fit.stderr["beta"] / 2
+    assert rj.bootstrap(KEY, fit, 199).params["beta"].std() == pytest.approx(fit.stderr["beta"], rel=0.2)
 
 
 def test_sandwich_errors_of_a_poisson_rate_follow_the_clusters():
