@@ -9,7 +9,9 @@ from recjax.core import Array
 from recjax.core.compiling import array_module
 from recjax.fitting import linalg
 from recjax.fitting.objective import Objective
+from recjax.fitting.priors import entries_named
 from recjax.fitting.search import Estimate
+from recjax.renewal.priors import PRIORS
 
 DRAWS = 32  # each costs a run of the filter; more move a forecast's score by under 1%
 
@@ -17,13 +19,17 @@ DRAWS = 32  # each costs a run of the filter; more move a forecast's score by un
 def resampled(objective: Objective, found: Estimate) -> Array:
     """`DRAWS` vectors from the posterior, of equal weight.
 
-    Twice as many draws of the Laplace approximation are weighted by the posterior's density over its own. No weight
-    exceeds that of the mode, which bounds their variance (Ionides 2008).
+    Twice as many draws of the Laplace approximation are weighted by the posterior's density over their own. No weight
+    exceeds that of the mode, which bounds their variance (Ionides 2008). A term's size acts through its square, so
+    above its mode the approximation is normal in that square, and not in the log.
     """
     xp = array_module((objective, found))
     normal = standard_draws(len(found.x), 2 * DRAWS)
-    vectors = found.x + normal @ root(found.covariance)
-    logs = objective.values(vectors) - found.log_density + np.sum(normal**2, axis=1) / 2
+    offsets = normal @ root(found.covariance)
+    above = xp.maximum(offsets, 0.0) * entries_named(objective.mapping, *(name for name in PRIORS if PRIORS[name].skew))
+    vectors = found.x + offsets - above + xp.log1p(2 * above) / 2
+    own = xp.sum(xp.log1p(2 * above) - normal**2 / 2, axis=1)
+    logs = objective.values(vectors) - found.log_density - own
     weights = xp.exp(xp.minimum(xp.nan_to_num(logs, nan=-np.inf), 0.0)) + 1e-300 * ~normal.any(axis=1)
     levels = (np.arange(DRAWS) + 0.5) / DRAWS
     return vectors[xp.searchsorted(xp.cumsum(weights) / weights.sum(), levels)]

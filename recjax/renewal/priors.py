@@ -35,7 +35,7 @@ KERNEL = 0.7  # the width for a kernel's times: a delay may well be half or twic
 SEASON = 0.15  # that for the first harmonic's terms, once many years show them
 WAVES = 2.0  # years, at which counts show half of what repeats from wave to wave
 STRICTER = 16  # the power of that share on depletion, which a fit would else learn from two or three waves
-MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
+MOST_GROUPS = 10  # that count as independent; with more, the slightest misfit between them would decide the fit
 
 
 class Prior(NamedTuple):
