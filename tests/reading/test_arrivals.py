@@ -265,3 +265,10 @@ def test_versions_of_the_hubs(data_dir):
     frame = renamed(pd.read_parquet(path), "date", "reference_date", "location", "value")
     last = frame[frame.report == "2024-03-02"].pivot_table("cases", "time", "group", dropna=False)
     equal(data.values, last)
+
+
+def test_a_whole_version_after_a_long_break_is_no_stray_report():
+    weeks = pd.date_range("2024-01-06", periods=50, freq="7D")
+    rows = [(week, as_of, 10) for as_of in [*weeks[:12], weeks[-1]] for week in weeks[weeks <= as_of]]
+    counts = rj.read(pd.DataFrame(rows, columns=["week", "as_of", "cases"]), time="week", versions="as_of")
+    assert counts.total == 500

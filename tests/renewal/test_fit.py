@@ -1,5 +1,8 @@
 """Each form of model takes long to compile, so most tests share one for groups and one for days."""
 
+import copy
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -209,3 +212,24 @@ def test_programs_for_event_times_still_take_the_fitted_model(controlled):
 def test_mistakes_are_named(places, options, words):
     with pytest.raises(rj.InputError, match=words):
         rj.fit(places, **options)
+
+
+def test_doubts_are_codes_that_survive_saving_and_copying(places, tmp_path):
+    values = places.values.copy()
+    values[:, 2] = np.nan
+    fit = rj.fit(places._replace(values=values))
+    fit.save(tmp_path / "fit.json")
+    assert rj.Doubt.SILENT_GROUP in fit.doubts
+    assert len(fit.doubts) == len(fit.warnings)
+    assert rj.Fit.load(tmp_path / "fit.json").doubts == fit.doubts
+    assert dataclasses.replace(fit, warnings=copy.deepcopy(fit.warnings)).doubts == fit.doubts
+
+
+def test_the_draws_have_the_moments_of_a_posterior_that_is_known():
+    """With no transmission and a flat prior on its log, mu is gamma given the counts after the first."""
+    model = rj.hawkes(1.0, 1e-9, 1.0)._replace(transmission=rj.Transmission(lags=8), reporting=rj.Reporting())
+    counts = rj.Counts.from_bins(range(12), [3, 1, 4, 1, 5, 2, 2, 6, 5, 3, 1])
+    fit = rj.fit(counts, model, fixed={"kappa": 1e-9, "beta": 0.01}, priors={"mu": (1.0, 100.0)})
+    drawn = np.exp(fit.details["draws"])
+    assert drawn.mean() == pytest.approx(30 / 10, rel=0.03)
+    assert drawn.std() == pytest.approx(30**0.5 / 10, rel=0.15)
