@@ -20,7 +20,7 @@ def resampled(objective: Objective, found: Estimate) -> Array:
     """`DRAWS` vectors from the posterior, of equal weight.
 
     Twice as many draws of the Laplace approximation are weighted by the posterior's density over their own. No weight
-    exceeds that of the mode, which bounds their variance (Ionides 2008). A term's size acts through its square, so
+    exceeds their median, so that no few draws can decide (Ionides 2008). A term's size acts through its square, so
     above its mode the approximation is normal in that square, and not in the log.
     """
     xp = array_module((objective, found))
@@ -29,8 +29,8 @@ def resampled(objective: Objective, found: Estimate) -> Array:
     above = xp.maximum(offsets, 0.0) * entries_named(objective.mapping, *(name for name in PRIORS if PRIORS[name].skew))
     vectors = found.x + offsets - above + xp.log1p(2 * above) / 2
     own = xp.sum(xp.log1p(2 * above) - normal**2 / 2, axis=1)
-    logs = objective.values(vectors) - found.log_density - own
-    weights = xp.exp(xp.minimum(xp.nan_to_num(logs, nan=-np.inf), 0.0)) + 1e-300 * ~normal.any(axis=1)
+    logs = xp.nan_to_num(objective.values(vectors) - own, nan=-np.inf)
+    weights = xp.exp(xp.minimum(logs - xp.sort(logs)[DRAWS], 0.0)) * (logs > -1e300) + 1e-300 * ~normal.any(axis=1)
     levels = (np.arange(DRAWS) + 0.5) / DRAWS
     return vectors[xp.searchsorted(xp.cumsum(weights) / weights.sum(), levels)]
 

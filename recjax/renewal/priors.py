@@ -32,7 +32,7 @@ FLEETING, BRIEF, LASTING = 2.0, 8.0, 25.0
 TIGHT, NARROW, USUAL, WIDE = 0.25, 0.5, 1.0, 1.5
 
 KERNEL = 0.7  # the width for a kernel's times: a delay may well be half or twice the guess
-SEASON = 0.2  # that for the first harmonic's terms, once many years show them
+SEASON = 0.15  # that for the first harmonic's terms, once many years show them
 WAVES = 2.0  # years, at which counts show half of what repeats from wave to wave
 STRICTER = 16  # the power of that share on depletion, which a fit would else learn from two or three waves
 MOST_GROUPS = 25  # that count as independent; with more, the slightest misfit between them would decide the fit
@@ -170,7 +170,7 @@ def _width(model: Model, entry: str, scales: Scales, power: float) -> Array:
     if name == "season":
         return SEASON * _repeated(scales) / np.sqrt(1 + int(index.partition(",")[0]))
     if name == "alpha":  # in one wave it cannot be told from a trend, which it would then extend
-        return SMALL * (1 + scales.years)
+        return SMALL * jnp.sqrt(1 + scales.years)
     if name == "covariate_effects":
         return NARROW / (term(model.transmission, "covariates")[..., int(index)].std() + 1e-12)
     if name == "stream_delay":

@@ -93,7 +93,7 @@ def test_a_prior_that_rules_out_every_start_still_gives_its_mode(series):
 def test_a_flat_prior_hides_no_warning_and_a_restated_one_changes_no_error(series):
     poisson = rj.Events.from_times(np.random.default_rng(0).uniform(0, 100, 100), end=100.0)
     assert "beta" in rj.fit(poisson, HAWKES, priors={"beta": (1.0, np.inf)}).unidentified
-    width = 0.05 * (1 + np.ptp(series[0].edges) / 365.25)
+    width = 0.05 * np.sqrt(1 + np.ptp(series[0].edges) / 365.25)
     default, restated = (rj.fit(series[0], RENEWAL, priors=own) for own in (None, {"alpha": (0.0, width)}))
     assert restated.stderr == pytest.approx(default.stderr, rel=0.01)
 
