@@ -97,6 +97,7 @@ class Objective(Pytree):
     starts: Array = None
     size: Array = None
     power = 1.0  # on the likelihood; a subclass may make it a field
+    tests_with_priors = False  # whether the test against Hawkes counts no gain that the priors take back
 
     def log_likelihood(self, x: Array) -> Array:
         """At a vector."""

@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
         inflation: For each entry, by how much a sandwich estimate raised its variance.
         null_log_likelihood, null_status: At the maximum with alpha held at 0; NaN and CONVERGED if none was sought.
         null_x: That maximum, in the coordinates of the search.
+        most_gain: Over that maximum, which the test may count. See `Objective.tests_with_priors`.
     """
 
     x: Array
@@ -41,6 +42,7 @@ class Estimate(NamedTuple):
     null_log_likelihood: Array = np.nan
     null_status: Array = Status.CONVERGED
     null_x: Array = None
+    most_gain: Array = np.inf
 
 
 class _Progress(NamedTuple):
@@ -119,14 +121,15 @@ def search(
         value, null_value = likelihood(best)[()], likelihood(null)[()]
         found = Estimate(*objective.estimate(best.point), best.point.value, value, best.status, iterations)
     tested = any(stage.null for stage in stages)
-    return Estimate(*found[:7], null_value, null.status, null.point.x) if tested else found
+    most = (best.point.value - null.point.value) / objective.power if objective.tests_with_priors else np.inf
+    return Estimate(*found[:7], null_value, null.status, null.point.x, most) if tested else found
 
 
 def likelihood_ratio(mapping: Unconstrained, found: Estimate) -> Array:
     """The statistic against Hawkes, shrunk by as much as a sandwich raised the variance of alpha; or NaN."""
     xp, gain = array_module(found), found.log_likelihood - found.null_log_likelihood
     inflation = xp.max(found.inflation[np.flatnonzero(entries_named(mapping, "alpha"))], initial=1e-30)
-    return xp.where(gain < np.inf, xp.maximum(2 * gain / inflation, 0.0), np.nan)
+    return xp.where(gain < np.inf, xp.maximum(2 * xp.minimum(gain, found.most_gain) / inflation, 0.0), np.nan)
 
 
 def _beats(found: Search, best: Search) -> Array:

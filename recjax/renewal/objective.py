@@ -90,6 +90,7 @@ class RenewalObjective(Objective):
     power: float = static(1.0)
     few: bool = static(False)
     differenced: bool = static(False)
+    tests_with_priors = True
 
     def log_likelihood(self, x: Array) -> Array:
         return log_likelihood(self.to_model(x), self.data)

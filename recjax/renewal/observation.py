@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy import special
 
-from recjax.core import fast_log
+from recjax.core import fast_log, select
 from recjax.core.elementary import kept
 from recjax.engine.binned.observation import negative_binomial
 from recjax.model.variation import term
@@ -20,6 +20,7 @@ from recjax.renewal.model import TINY, Period, Pool, System, bounded_exp
 
 TAIL = 3.0  # of the outliers' Lomax law: the least whole number at which they have a variance
 JUMP = 0.5  # the variance of a jump in log transmission: a halving or a doubling is one standard deviation
+_FINE = 1000  # cases, from which rounding to whole ones is negligible
 _FARTHEST = 25.0  # standard deviations, beyond which a normal probability would underflow
 
 
@@ -114,7 +115,10 @@ def rounded_normal(count: Array, middle: Array, spread: Array) -> tuple[Array, A
     chance = kept(side * (ndtr(side * high) - ndtr(side * low)))
     at_low, at_high = (jnp.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) / (chance + 1e-150) for end in (low, high))
     mean = kept(at_low - at_high)
-    return chance, mean, 1 + low * at_low - high * at_high - mean**2
+    exact = chance, mean, 1 + low * at_low - high * at_high - mean**2
+    point = (low + high) / 2  # for a large count, where those differences would be all rounding
+    density = jnp.exp(-(point**2) / 2) / np.sqrt(2 * np.pi) / (spread * (count + TINY))
+    return select(count > _FINE, (density, point, 0.0), exact)
 
 
 def jumps_of(system: System, period: Period, stream: int) -> list[Jump]:

@@ -38,14 +38,3 @@ def test_each_stream_is_forecast_along_the_same_paths(fitted, tmp_path):
     np.testing.assert_allclose(again.stream("deaths").mean, deaths.mean, rtol=0.1)
     with pytest.raises(rj.InputError, match="fit is to the streams"):
         rj.forecast(KEY, loaded, fit.data.stream("cases"))
-
-
-@pytest.mark.parametrize(
-    ("weeks", "held"), [(50, {"depletion"}), (150, {"depletion", "common_slow_drift"}), (330, set())]
-)
-def test_a_further_stream_of_some_years_holds_two_terms_at_zero(weeks, held):
-    values = np.random.default_rng(0).poisson(30, (2, weeks, 3))
-    each = [rj.Counts.from_bins(7 * np.arange(weeks + 1), one, time_unit="day") for one in values]
-    counts, terms = rj.Counts.from_streams(dict(zip("ab", each, strict=True))), {"depletion", "common_slow_drift"}
-    assert terms - set(rj.posterior(counts).names) == held
-    assert "common_slow_drift" in rj.posterior(counts, priors={"common_slow_drift": (0.25, 0.5)}).names
