@@ -74,7 +74,10 @@ def test_draws_for_counts_match_quadrature_and_give_r_and_a_forecast(model):
     counts = rj.simulate_counts(KEY, dataclasses.replace(RENEWAL, transmission=None), weeks(np.full(20, 100)))
     options = {"fixed": {name: value for name, value in model.params.items() if name != "kappa"}}
     fit = rj.fit(counts, model, method=model.count_likelihood, overdispersion=False, **options)
-    draws, posterior = rj.sample(KEY, fit, draws=500, warmup=150), rj.posterior(counts, model, overdispersion=False, **options)
+    draws, posterior = (
+        rj.sample(KEY, fit, draws=500, warmup=150),
+        rj.posterior(counts, model, overdispersion=False, **options),
+    )
     grid = np.log(fit.params["kappa"]) + np.linspace(-8, 8, 201) * fit.stderr["kappa"] / fit.params["kappa"]
     weights = jax.nn.softmax(jax.vmap(posterior.log_density)(grid[:, None]))
     mean, logs = float(weights @ grid), np.log(draws.params["kappa"])

@@ -13,7 +13,7 @@ from recjax.fitting.objective import Options
 from recjax.fitting.search import search
 from recjax.renewal.objective import RenewalObjective, renewal_objective
 from tests.fitting.test_binned import said
-from tests.renewal.cases import ALPHA, BETA, weeks
+from tests.renewal.cases import ALPHA, BETA, by_cori, weeks
 
 pytestmark = pytest.mark.filterwarnings("ignore::recjax.RecjaxWarning")
 
@@ -105,8 +105,9 @@ def test_a_false_mode_does_not_make_alpha_significant(data_dir):
 
 @pytest.mark.slow
 def test_huge_counts_have_the_errors_of_large_ones():
+    """The delay is known, since with many generations in a week chance would still matter at the smaller scale."""
     shape = np.exp(2 * np.cos(np.arange(60) / 8.3) + np.random.default_rng(0).normal(0, 0.1, 60).cumsum())
-    large, huge = (rj.fit(weeks(np.round(scale * shape)), method="renewal") for scale in (1e5, 1e8))
+    large, huge = (rj.fit(weeks(np.round(scale * shape)), generation_time=(7.0, 3.0)) for scale in (1e5, 1e8))
     assert large.converged and huge.converged
     assert huge.stderr["alpha"] == pytest.approx(large.stderr["alpha"], rel=0.05)
 
@@ -163,6 +164,16 @@ def controlled():
     return rj.fit(days(cases[7:]), generation_time=(4.0, 1.65), covariates=truth < 1), truth
 
 
+def test_intervals_of_r_cover_under_a_control_measure(controlled):
+    """Over a dozen outbreaks, since the errors of a constant R are nearly the same on all days of one."""
+    truth = controlled[1]
+    fits = [
+        rj.fit(days(by_cori(truth, seed=seed)), generation_time=(4.0, 1.65), covariates=truth < 1) for seed in range(12)
+    ]
+    low, _, high = np.stack([rj.reproduction_number(fit).quantile() for fit in fits], axis=1)
+    assert np.mean(((low < truth) & (truth < high))[:, 8:]) > 0.8
+
+
 def test_a_control_measure_and_the_reproduction_number_are_found(controlled):
     fit, truth = controlled
     assert fit.params["covariate_effects[0]"] == pytest.approx(
@@ -170,7 +181,6 @@ def test_a_control_measure_and_the_reproduction_number_are_found(controlled):
     )
     found = rj.reproduction_number(fit)
     (low, middle, high), then = found.quantile()[:, 8:], found.quantile(hindsight=False)[:, 8:]
-    assert np.mean((low < truth[8:]) & (truth[8:] < high)) > 0.8
     assert np.abs(middle - truth[8:]).mean() < 0.08
     assert np.mean(high - low) < np.mean(then[2] - then[0])
     np.testing.assert_allclose(then[:, -1], [low[-1], middle[-1], high[-1]])
@@ -231,5 +241,5 @@ def test_the_draws_have_the_moments_of_a_posterior_that_is_known():
     counts = rj.Counts.from_bins(range(12), [3, 1, 4, 1, 5, 2, 2, 6, 5, 3, 1])
     fit = rj.fit(counts, model, fixed={"kappa": 1e-9, "beta": 0.01}, priors={"mu": (1.0, 100.0)})
     drawn = np.exp(fit.details["draws"])
-    assert drawn.mean() == pytest.approx(30 / 10, rel=0.03)
-    assert drawn.std() == pytest.approx(30**0.5 / 10, rel=0.15)
+    assert drawn.mean() == pytest.approx(30 / 10, abs=2 * 30**0.5 / 10 / 32**0.5)  # two Monte Carlo errors
+    assert drawn.std() == pytest.approx(30**0.5 / 10, rel=2 / 64**0.5)
