@@ -27,7 +27,7 @@ _UNUSUAL = 0.99  # the quantile of its prediction from which a last count is nam
 _LEAD = 0.9  # periods, from which a stream's lead is at the model's limit
 _TAIL = 0.02  # the share of a delay that may lie beyond the last lag
 _UNEVEN = 1.5  # a period's width over the typical one
-_STEEP = 0.3  # alpha, from which H changes much within a period
+_STEEP = 0.2  # alpha; weekly counts of a plain model whose alpha is 0.9 can give little more
 
 
 def doubts(fit: Fit, counts: Counts, judgement: Judgement, check: CountCheck) -> list[str]:

@@ -121,7 +121,9 @@ def step(system: System, state: State, row: Row) -> tuple[State, Step]:
     cases = fast_exp(belief.mean.own[variables.own.index(REPORT)])
     cases /= row.now.weight
     if LOG_R in variables.own:
-        outlook = system.outlook(pool, belief.mean, row.now)
+        # The pool is as it was foreseen. Else a fall in the level would raise the share of cases from outside, and R.
+        own = jnp.where(variables.weights({POOL: 1.0}).own, state.belief.mean.own, belief.mean.own)
+        outlook = system.outlook(pool, belief.mean._replace(own=own), row.now)
         belief = belief.assigned(variables.own.index(LOG_R), variables.weights(outlook.r_slopes), outlook.log_r)
 
     traced = jnp.where(row.reports[0].so_far > 0, 1.0, pool.traced * (1 - first.expectation.slopes[BACKGROUND]))

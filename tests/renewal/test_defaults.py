@@ -26,9 +26,10 @@ def days(values, **labels):
 def test_one_backlog_is_named_and_leaves_the_forecast_alone(size):
     values = np.random.default_rng(2).poisson(50, 36)
     values[18] = size
+    without = rj.fit(weeks(np.where(values == size, np.nan, values)), generation_time=WEEKLY)
     fit = rj.fit(weeks(values), generation_time=WEEKLY)
     assert said(fit, f"The count of {size:,}")
-    np.testing.assert_allclose(rj.forecast(KEY, fit).quantile(0.5), 50, rtol=0.15)
+    np.testing.assert_allclose(*(rj.forecast(KEY, one).quantile(0.5) for one in (fit, without)), rtol=0.15)
 
 
 def branching(seed, r, level):
@@ -71,6 +72,7 @@ def test_a_sudden_fall_in_one_place_is_no_rise():
     values[-1, 0] = 30
     found = rj.reproduction_number(rj.fit(weeks(values), generation_time=WEEKLY))
     np.testing.assert_allclose(found.quantile()[:, -1], found.quantile(hindsight=False)[:, -1])
+    assert found.quantile(0.05)[-1, 0] < 1
     assert found.quantile(0.5)[-1, 0] < found.quantile(0.5)[-1, 1:].min()
 
 
