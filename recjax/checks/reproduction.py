@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from recjax.core import Array, checked_levels, constant, devices, is_staged
-from recjax.core.compiling import array_module, compiled
+from recjax.core import Array, checked_levels, constant, devices, is_traced
+from recjax.core.compiling import array_module, compiled, module_of
 from recjax.data import Counts, clock
 from recjax.data.counts import padded
 from recjax.errors import InputError, warn
@@ -59,17 +59,17 @@ class Reproduction:
         """Quantiles of R, with the shape of `levels` in front."""
         mean, deviation = self._logs[int(hindsight)]
         scores = ndtri(checked_levels(levels))[(..., *[None] * mean.ndim)]
-        return array_module(mean).exp(mean + scores * deviation)
+        return module_of(mean).exp(mean + scores * deviation)
 
     def growth_rate(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> np.ndarray:
         """Quantiles of the growth in log cases per unit of time that R implies, by the equation of Euler and Lotka."""
-        xp = array_module(self._logs)
+        xp = module_of(self._logs)
         return xp.interp(xp.log(self.quantile(levels, hindsight=hindsight)), *self._table)
 
     def rising(self, *, hindsight: bool = True) -> np.ndarray:
         """The probability that R is above 1."""
         mean, deviation = self._logs[int(hindsight)]
-        cdf: Any = jax.scipy.special.ndtr if is_staged(mean) else ndtr
+        cdf: Any = jax.scipy.special.ndtr if is_traced(mean) else ndtr
         return cdf(mean / deviation)
 
     def to_frame(self, levels: ArrayLike = (0.05, 0.5, 0.95), *, hindsight: bool = True) -> pd.DataFrame:

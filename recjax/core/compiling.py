@@ -11,7 +11,7 @@ import numpy as np
 
 from recjax.core import devices, modes
 from recjax.core.batching import uneven_loop
-from recjax.core.pytree import is_staged
+from recjax.core.pytree import is_staged, is_traced
 
 
 def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable[..., Any]:
@@ -69,6 +69,11 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
 def array_module(arguments: Any) -> Any:
     """`jax.numpy` under a trace, and NumPy on the host."""
     return jnp if is_staged(arguments) else np
+
+
+def module_of(arrays: Any) -> Any:
+    """`jax.numpy` for tracers, and else NumPy. Unlike `array_module`, it runs nothing on a device."""
+    return jnp if is_traced(arrays) else np
 
 
 def repeat(xp: Any, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recjax.core import Array, as_finite, check_key, checked_levels, devices, generator, is_staged, is_traced, whole
-from recjax.core.compiling import array_module
+from recjax.core.compiling import array_module, module_of
 from recjax.data import Counts, Events, clock
 from recjax.data.groups import positions
 from recjax.data.streams import PER, position
@@ -83,7 +83,7 @@ class Forecast:
     def quantile(self, levels: ArrayLike = LEVELS) -> np.ndarray:
         """Quantiles of shape `levels.shape + (periods,)`. By default the 23 that forecast hubs ask for."""
         ranks = np.ceil(checked_levels(levels) * len(self.samples) - 1e-9).astype(int)
-        return array_module(self.samples).sort(self.samples, axis=0)[np.maximum(ranks - 1, 0)]
+        return module_of(self.samples).sort(self.samples, axis=0)[np.maximum(ranks - 1, 0)]
 
     def exceedance(self, threshold: float) -> np.ndarray:
         """The probability of more than `threshold` cases in each period. For totals or peaks, use `samples`."""
@@ -112,7 +112,7 @@ class Forecast:
         """
         if self._due is None:
             raise InputError('Whether an outbreak is over takes recjax.forecast, from a fit by method="renewal".')
-        xp = array_module(self._due)
+        xp = module_of(self._due)
         ended = xp.maximum.accumulate(xp.exp(-self._due).mean(axis=0), axis=0)  # what has ended stays so
         return ended[:, slice(None) if self.samples.ndim > 2 else 0]
 
