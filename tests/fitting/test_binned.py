@@ -31,9 +31,9 @@ def test_the_truth_is_recovered_through_long_gaps():
 
 
 @pytest.mark.slow
-def test_the_default_keeps_the_plain_model_only_where_it_suffices(noisy, counts):
+def test_the_default_is_the_renewal_model_and_points_to_the_plain_one_where_that_is_needed(noisy, counts):
     clean = with_values(counts, counts.values[:150])
-    assert rj.fit(clean).params == fit_plain(clean).params
+    assert rj.Doubt.STEEP_ALPHA in rj.fit(clean).doubts
     wild = with_values(noisy, np.round(noisy.values * np.exp(2 * np.sin(np.arange(150) / 3))))
     assert rj.fit(wild).method == "renewal"
 
