@@ -7,10 +7,10 @@ from operator import attrgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, is_traced, static
+from recjax.core.compiling import module_of
 from recjax.data import stacking
 from recjax.data.events import Events
 from recjax.data.layout import Layout
@@ -50,7 +50,7 @@ class Sequences(Events):
 
     def stacks(self) -> Iterator[Events]:
         """A few stacks that hold them all, each of series of like length."""
-        order, first = (jnp if is_traced(self) else np).argsort(-self.count, stable=True), 0
+        order, first = module_of(self).argsort(-self.count, stable=True), 0
         for size, rows in self.tiers:
             yield self._taken(order[first : (first := first + size)], rows)
 
@@ -120,7 +120,7 @@ class Sequences(Events):
         return blank._replace(tiers=tiers, history=self.history)
 
     def _taken(self, chosen: Array, rows: int) -> Events:
-        xp = jnp if is_traced((self, chosen)) else np
+        xp = module_of((self, chosen))
         own = jax.tree.map(xp.asarray, self._replace(history=None))
         count, first = own.count[chosen, None], (xp.cumsum(own.count) - own.count)[chosen, None]
         index, live = xp.maximum(first + xp.minimum(np.arange(rows), count - 1), 0), np.arange(rows) < count

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, Pytree, as_finite, is_traced, static
+from recjax.core.compiling import module_of
 from recjax.data import clock
 from recjax.data.groups import positions
 from recjax.data.layout import Layout
@@ -73,7 +74,7 @@ def _agrees(events: Series) -> Array:
     layout = events.layout
     if np.shape(events.times) != layout.gaps.shape or np.shape(events.count) != layout.gaps.shape[:-1]:
         return False
-    xp = jnp if is_traced(events) else np
+    xp = module_of(events)
     times, count, start, end = map(xp.asarray, (events.times, events.count, events.start, events.end))
     rounding = 4 * np.finfo(layout.gaps.dtype).eps * (abs(start) + abs(end))
     live = np.arange(times.shape[-1]) < count[..., None]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recjax.core import Array, as_numbers, devices, is_traced, modes
+from recjax.core.compiling import module_of
 from recjax.data import Events, Sequences, columns_with_history, instants, unlabelled
 from recjax.data.instants import Query
 from recjax.engine.background import background_mass, background_rate
@@ -61,9 +62,7 @@ def intensity(
         raise InputError("locations need a model in space, and a last axis with one entry for each dimension.")
     if np.ndim(events.count):
         raise InputError("locations need a single series. Take one at a time from events.unstack().")
-    elapsed = (jnp if is_traced(elapsed) else np).broadcast_to(
-        elapsed, jnp.broadcast_shapes(elapsed.shape, places.shape[:-1])
-    )
+    elapsed = module_of(elapsed).broadcast_to(elapsed, jnp.broadcast_shapes(elapsed.shape, places.shape[:-1]))
     places = jnp.broadcast_to(places, elapsed.shape + places.shape[-1:])
     return _intensity(model, unlabelled(events), _query(events, elapsed, times), places, known_values(model, events))
 

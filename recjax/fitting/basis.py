@@ -38,7 +38,7 @@ def basis_of(
     fit, found = fit_of(given, result[0].upper() + result[1:])
     if is_staged(data):
         raise InputError(f"Under jit or vmap, {result} needs the Solution of recjax.solve, and not a Fit.")
-    is_counts = kind is Counts or isinstance(data_of(fit, data), Counts)
+    is_counts = kind is Counts or isinstance(getattr(fit, "data", None) if data is None else data, Counts)
     data = counts_of(fit, data) if is_counts else data_of(fit, data)
     return fit, data, found + doubts_of(fit, data, result)
 
@@ -53,5 +53,7 @@ def ensemble_of(fit: Fit | Solution, counts: Counts) -> Ensemble:
     if fit.sampled is None and "draws" in fit.details:
         return Ensemble.of(mapping, np.array(fit.details["draws"], float), counts)
     found = Ensemble.of(mapping, draw_vectors(np.random.default_rng(0), fit, *estimate_of(fit)), counts)
+    if fit.sampled is not None:
+        return found
     kept = plausible(fit, found.log_likelihoods(), len(fit.free), 1 / fit.details.get("power", 1.0))
     return found._replace(vectors=found.vectors[kept])

@@ -13,7 +13,7 @@ from recjax.fitting.priors import entries_named
 from recjax.fitting.search import Estimate
 from recjax.renewal.priors import PRIORS
 
-DRAWS = 32  # each costs a run of the filter; more move a forecast's score by under 1%
+DRAWS = 32  # each costs a run of the filter
 
 
 def resampled(objective: Objective, found: Estimate) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, as_numbers, is_traced, modes
+from recjax.core.compiling import module_of
 from recjax.data import Counts, clock
 from recjax.data.counts import as_table, has_groups, known_edges
 from recjax.engine.host import in_float64
@@ -59,7 +60,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, counts: Counts, delay: Array | None) -> Scales:
         """Groups of unknown population are sized by their cases. What is not traced is computed at once."""
-        xp = jnp if is_traced(counts) else np
+        xp = module_of(counts)
         widths, values = as_table(counts)
         cases = xp.nan_to_num(values)
         watched = xp.sum(widths * ~xp.isnan(values), axis=0)
@@ -68,11 +69,11 @@ class Scales(NamedTuple):
         if counts.population is not None:
             sizes = xp.reshape(counts.population, (-1, len(sizes))).mean(axis=0)
         sizes = sizes / sizes.mean()
-        period = (jnp if is_traced(widths) else np).median(widths)
+        period = module_of(widths).median(widths)
         unit = clock.SECONDS.get(str(counts.time_unit))
         day, year = (unit and clock.SECONDS[name] / unit for name in ("day", "year"))
         delay = _LEAST_DELAY * (day or 0.0) if delay is None else delay
-        delay = (jnp if is_traced((period, delay)) else np).maximum(period, delay)
+        delay = module_of((period, delay)).maximum(period, delay)
         lags, ratios = matched_streams(counts, sizes, delay / period)
         return cls(
             period=period,
@@ -155,7 +156,7 @@ def _covariates(options: Options, counts: Counts, scales: Scales) -> dict[str, A
     covariates = options.covariates
     if counts.edges.ndim > 1:
         raise InputError("covariates follow the periods of one series. For several, give them in a Transmission.")
-    xp = jnp if is_traced((covariates, counts.edges)) else np
+    xp = module_of((covariates, counts.edges))
     periods = len(counts.values)
     values = jnp.asarray(covariates, float) if is_traced(covariates) else as_numbers(covariates, "covariates")
     values = values[:, None] if values.ndim == 1 else values

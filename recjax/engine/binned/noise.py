@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from recjax.core import Array, is_traced
+from recjax.core.compiling import module_of
 from recjax.data import Counts, clock
 from recjax.data.counts import known_edges
 
@@ -65,7 +65,7 @@ def year_length(counts: Counts) -> float | None:
 def waves(years: np.ndarray) -> np.ndarray:
     """What the entries of `season` multiply, on a new last axis."""
     angles = 2 * np.pi * years[..., None] * np.arange(1, HARMONICS + 1)
-    xp = jnp if is_traced(years) else np
+    xp = module_of(years)
     return xp.concatenate([xp.cos(angles), xp.sin(angles)], axis=-1)
 
 
